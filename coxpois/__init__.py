@@ -1,0 +1,1 @@
+"""Cox regression for very large cohorts."""

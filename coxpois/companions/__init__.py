@@ -1,0 +1,1 @@
+"""Area-level and sampling methods that stand beside the Cox model."""

@@ -1,0 +1,1 @@
+"""Covariance models, their leaf-level algebra and the dispersion estimators."""

@@ -1,0 +1,1 @@
+"""Tables and options turned into model-ready blocks."""

@@ -1,0 +1,41 @@
+"""Notes, progress and warnings. The library only logs them; the command line shows them."""
+
+import logging
+import warnings
+from dataclasses import dataclass
+
+from coxpois.errors import FitWarning
+
+logger = logging.getLogger("coxpois")
+
+
+@dataclass(frozen=True)
+class Progress:
+    label: str
+    done: int
+    total: int
+
+    def __str__(self) -> str:
+        return f"{self.label}: {self.done:,} of {self.total:,}"
+
+
+def note(text: str) -> None:
+    logger.info("%s", text)
+
+
+def progress(label: str, done: int, total: int) -> None:
+    logger.debug(Progress(label, done, total))
+
+
+def count(number: float, one: str, many: str | None = None) -> str:
+    """'1 row', '1,234 rows'."""
+    return f"{number:,.0f} {one if number == 1 else many or one + 's'}"
+
+
+class Warnings(list[str]):
+    """The warnings of one run, each issued when it is added."""
+
+    def add(self, text: str) -> None:
+        if text not in self:
+            self.append(text)
+            warnings.warn(text, FitWarning, stacklevel=2)

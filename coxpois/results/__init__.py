@@ -1,0 +1,1 @@
+"""What a fit offers: inference, residuals, diagnostics, files and the report."""

@@ -1,0 +1,1 @@
+"""Risk-set kernels, and the sweep that maps them over blocks."""

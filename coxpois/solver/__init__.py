@@ -1,0 +1,1 @@
+"""Newton and Newton-Picard iterations, and the exact information."""
