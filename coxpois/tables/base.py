@@ -1,0 +1,121 @@
+"""What every table offers, wherever its rows are kept."""
+
+import unicodedata
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import polars as pl
+
+from coxpois.errors import InputError, did_you_mean
+
+BATCH_ROWS = 250_000
+
+
+def tidy_name(name: object) -> str:
+    """A column's name without surrounding spaces, line breaks or a stray byte-order mark."""
+    return " ".join(unicodedata.normalize("NFC", str(name)).replace("\ufeff", "").split())
+
+
+def fold(name: str) -> str:
+    """The form in which column names are compared."""
+    return tidy_name(name).casefold()
+
+
+class Table(ABC):
+    """Typed columns that can be read in batches, in input order, any number of times.
+
+    `problems` holds, for each column that cannot be trusted, the refusal that asking for it raises.
+    """
+
+    name: str
+    schema: dict[str, pl.DataType]
+    height: int
+    problems: dict[str, str]
+    in_memory: bool = False
+
+    @abstractmethod
+    def pieces(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+        """For subclasses: these columns in their final types, in frames of any bounded height."""
+
+    @abstractmethod
+    def fingerprint(self) -> dict[str, Any]:
+        """Plain data that changes when the table's content does."""
+
+    def place(self, row: int) -> str:
+        """Where a person finds this row, which counts from 0."""
+        return f"row {row + 1:,} of {self.name}"
+
+    def batches(self, columns: Sequence[str] | None = None, rows: int = BATCH_ROWS) -> Iterator[pl.DataFrame]:
+        """Frames of `rows` rows, the last one shorter."""
+        names = self._usable(columns)
+        rows = max(1, rows)
+        if not names:
+            return (pl.DataFrame(height=min(rows, self.height - first)) for first in range(0, self.height, rows))
+        return self._counted(rebatch(self.pieces(names, rows), rows))
+
+    def read(self, columns: Sequence[str] | None = None) -> pl.DataFrame:
+        names = self._usable(columns)
+        frames = list(self.batches(names, self.height))
+        return frames[0] if frames else pl.DataFrame(schema={name: self.schema[name] for name in names})
+
+    def find(self, name: str) -> str | None:
+        """The column of this name, whatever the case and surrounding spaces."""
+        if (tidy := tidy_name(name)) in self.schema:
+            return tidy
+        folded = tidy.casefold()
+        matches = [column for column in self.schema if column.casefold() == folded]
+        if len(matches) > 1:
+            raise InputError(
+                f"{self.name} has the columns '{matches[0]}' and '{matches[1]}', and '{name}' could mean either. "
+                "Give the name in its exact case, or rename one."
+            )
+        return matches[0] if matches else None
+
+    def require(self, name: str, option: str) -> str:
+        found = self.find(name)
+        if found is None:
+            listed = ", ".join(list(self.schema)[:30]) + (", ..." if len(self.schema) > 30 else "")
+            hint = did_you_mean(name, self.schema) or f" Its columns are: {listed}."
+            asked_by = f" (asked for by {option})" if option else ""
+            raise InputError(f"{self.name} has no column '{name}'{asked_by}.{hint}")
+        return found
+
+    def _usable(self, columns: Sequence[str] | None) -> list[str]:
+        wanted = self.schema if columns is None else columns
+        names = list(dict.fromkeys(name if name in self.schema else self.require(name, "") for name in wanted))
+        for name in names:
+            if name in self.problems:
+                raise InputError(self.problems[name])
+        return names
+
+    def _counted(self, frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+        """Callers size their arrays by `height`, so a source that no longer agrees with it must stop them."""
+        seen = 0
+        for frame in frames:
+            seen += frame.height
+            if seen > self.height:
+                break
+            yield frame
+        if seen != self.height:
+            raise InputError(
+                f"{self.name} should have {self.height:,} rows but gave {seen:,}: "
+                "it is cut short, or it changed while it was being read."
+            )
+
+
+def rebatch(frames: Iterable[pl.DataFrame], rows: int) -> Iterator[pl.DataFrame]:
+    """The same rows in frames of exactly `rows`, but for the last. Nothing is copied."""
+    held: list[pl.DataFrame] = []
+    height = 0
+    for frame in frames:
+        while frame.height and height + frame.height >= rows:
+            taken = rows - height
+            head = frame if taken == frame.height else frame.head(taken)
+            yield pl.concat([*held, head], rechunk=False) if held else head
+            held, height, frame = [], 0, frame.slice(taken)
+        if frame.height:
+            held.append(frame)
+            height += frame.height
+    if held:
+        yield pl.concat(held, rechunk=False)
