@@ -1,0 +1,48 @@
+"""Numbers and tables as plain text, for summaries."""
+
+import math
+import re
+import textwrap
+from collections.abc import Iterable, Sequence
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    """About `digits` significant digits, without an exponent at everyday sizes."""
+    if value is None or math.isnan(value):
+        return ""
+    if value == 0 or not 1e-4 <= abs(value) < 1e15:
+        return f"{value:.{digits}g}"
+    return f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
+
+
+def ratio(value: float | None, decimals: int = 3) -> str:
+    if value is None or math.isnan(value):
+        return ""
+    return f"{value:.{decimals}f}" if 0.01 <= value < 1000 else f"{value:.3g}"
+
+
+def p_value(p: float | None) -> str:
+    if p is None or math.isnan(p):
+        return ""
+    return "<0.0001" if p < 1e-4 else f"{p:.4f}" if p < 0.01 else f"{p:.3f}"
+
+
+def printable(text: str) -> str:
+    """Users' labels without the control characters that a terminal would obey."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> str:
+    """Aligned columns: the first `left` of them to the left, the rest to the right."""
+    lines = [[printable(cell) for cell in line] for line in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    return "\n".join(
+        "  ".join(cell.ljust(widths[i]) if i < left else cell.rjust(widths[i]) for i, cell in enumerate(line)).rstrip()
+        for line in lines
+    )
+
+
+def warning_list(warnings: Sequence[str]) -> str:
+    items = (textwrap.fill(printable(text), 100, initial_indent="- ", subsequent_indent="  ") for text in warnings)
+    return "\n".join(["Warnings", *items]) if warnings else ""

@@ -1,0 +1,68 @@
+"""Our own thread pool. Kernels release the GIL, and BLAS stays at one thread so that cores are not oversubscribed."""
+
+import functools
+import math
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+
+def usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with suppress(OSError, ValueError):  # a container's quota; "max" means none
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        cores = min(cores, math.ceil(int(quota) / int(period)))
+    return cores
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (the controller sees only the libraries that are loaded by now)
+
+    return ThreadpoolController()
+
+
+class Pool:
+    """Maps in order. Outside its `with` block it runs everything on the calling thread."""
+
+    def __init__(self, threads: int | None = None) -> None:
+        self.threads = threads or usable_cores()
+        self._executor: ThreadPoolExecutor | None = None
+        self._depth = 0
+        self._stack = ExitStack()
+
+    def __enter__(self) -> Self:
+        if self._depth == 0:
+            self._stack.enter_context(_blas().limit(limits=1, user_api="blas"))
+            if self.threads > 1:
+                self._executor = ThreadPoolExecutor(self.threads, "coxpois")
+                self._stack.callback(self._executor.shutdown, cancel_futures=True)
+        self._depth += 1
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        self._depth -= 1
+        if self._depth == 0:
+            self._executor = None
+            self._stack.close()
+
+    def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
+        """Results in the items' order. Only a few are ever waiting, which bounds memory."""
+        if self._executor is None:
+            yield from map(function, items)
+            return
+        waiting: deque[Future[T]] = deque()
+        for item in items:
+            waiting.append(self._executor.submit(function, item))
+            if len(waiting) > self.threads + 1:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
