@@ -8,6 +8,7 @@ from typing import Any
 import polars as pl
 
 from coxpois.errors import InputError, did_you_mean
+from coxpois.tables.places import Places
 
 BATCH_ROWS = 250_000
 
@@ -42,9 +43,12 @@ class Table(ABC):
     def fingerprint(self) -> dict[str, Any]:
         """Plain data that changes when the table's content does."""
 
+    def places(self) -> Places:
+        return Places.rows_of(self.name)
+
     def place(self, row: int) -> str:
         """Where a person finds this row, which counts from 0."""
-        return f"row {row + 1:,} of {self.name}"
+        return self.places().describe(row)
 
     def batches(self, columns: Sequence[str] | None = None, rows: int = BATCH_ROWS) -> Iterator[pl.DataFrame]:
         """Frames of `rows` rows, the last one shorter."""

@@ -1,0 +1,172 @@
+"""Open a store as tables. Whatever is read is first held to its checksum."""
+
+import contextlib
+import json
+import os
+import textwrap
+import zlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import h5py
+import numpy as np
+import polars as pl
+
+from coxpois.errors import InputError
+from coxpois.messages import count, progress
+from coxpois.store import layout
+from coxpois.tables.base import Table
+from coxpois.tables.places import Places
+
+
+def open_store(path: str | os.PathLike[str]) -> "Store":
+    path = Path(path).expanduser()
+    try:
+        marked = layout.has_mark(path)
+    except FileNotFoundError:
+        raise InputError(f"There is no store {path}. Make one with `coxpois load`.") from None
+    except OSError as error:
+        raise InputError(f"Cannot read the store {path}: {error.strerror}.") from None
+    if not marked:
+        raise InputError(f"{path} is not a coxpois store, or is an unfinished one. Make one with `coxpois load`.")
+    with _reading(path, "it is cut short, or its index cannot be read"):
+        # A store never changes in place, and shared file systems often refuse locks.
+        file = h5py.File(path, "r", locking=False)
+        try:
+            return Store(path, file)
+        except BaseException:
+            file.close()
+            raise
+
+
+class Store:
+    """The tables of one cohort. They can be read until the store is closed."""
+
+    def __init__(self, path: Path, file: h5py.File) -> None:
+        self.path, self._file = path, file
+        manifest = _read_manifest(path, file)
+        self.settings: dict[str, Any] = manifest["settings"]
+        self._written_by = manifest["written_by"]
+        self._tables = [_StoredTable(path, file, entry) for entry in manifest["tables"]]
+        self.primary: Table = self._tables[0]
+        self.secondaries: list[Table] = list(self._tables[1:])
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._file.close()
+
+    def verify(self) -> None:
+        """Read every block, and refuse the store if one is damaged."""
+        for table in self._tables:
+            table.verify()
+
+    def describe(self) -> str:
+        size = self._file.id.get_filesize() / 1e6
+        lines = [
+            f"Store {self.path.name}: format {layout.FORMAT_VERSION}, {size:,.1f} MB, by coxpois {self._written_by}"
+        ]
+        for table in self._tables:
+            role = "Primary" if table is self.primary else "Secondary"
+            lines.append(f"{role} table, from {table.name}: {count(table.height, 'row')}")
+            kinds: dict[str, list[str]] = {}
+            for name, dtype in table.schema.items():
+                kinds.setdefault("unusable" if name in table.problems else _kind(dtype), []).append(name)
+            for kind, names in kinds.items():
+                lines += textwrap.wrap(
+                    ", ".join(names), 100, initial_indent=f"  {kind:<12}", subsequent_indent=" " * 14
+                )
+            lines += [f"  {problem}" for problem in table.problems.values()]
+        return "\n".join(lines)
+
+
+class _StoredTable(Table):
+    def __init__(self, path: Path, file: h5py.File, entry: dict[str, Any]) -> None:
+        self._path, self._group, self._entry = path, file[entry["group"]], entry
+        self.name, self.height, self.problems = entry["name"], entry["rows"], entry["problems"]
+        self.schema = {column["name"]: layout.restore_type(column) for column in entry["columns"]}
+        self._positions = {name: position for position, name in enumerate(self.schema)}
+        index = {part: self._group[part][()] for part in ("checksums", "places")}
+        if layout.checksum(index) != entry["checksum"]:
+            raise _damaged(path, f"the index of {self.name} fails its checksum")
+        self._checksums = index["checksums"]
+        self._places = Places([(unit, name) for unit, name in entry["sources"]], index["places"])
+
+    def pieces(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+        for block in range(len(self._checksums)):
+            yield pl.DataFrame([layout.unpack(name, self.schema[name], self._load(name, block)) for name in columns])
+
+    def places(self) -> Places:
+        return self._places
+
+    def fingerprint(self) -> dict[str, Any]:
+        return dict(self._entry["fingerprint"])
+
+    def verify(self) -> None:
+        for block in range(len(self._checksums)):
+            for name in self.schema:
+                if name not in self.problems:
+                    self._load(name, block)
+            progress(f"Verifying {self.name}", block + 1, len(self._checksums))
+
+    def _load(self, name: str, block: int) -> layout.Arrays:
+        if not self._group:
+            raise ValueError(f"The store {self._path} is closed.")
+        position = self._positions[name]
+        what = f"block {block} of the column '{name}' of {self.name}"
+        with _reading(self._path, f"{what} cannot be read"):
+            keys = {part: f"{position}/{block}{part}".encode() for part in layout.PARTS}
+            group = self._group.id
+            arrays = {part: _read_array(group, key) for part, key in keys.items() if group.links.exists(key)}
+        if layout.VALUES not in arrays or layout.checksum(arrays) != self._checksums[block, position]:
+            raise _damaged(self._path, f"{what} fails its checksum")
+        return arrays
+
+
+def _read_array(group: h5py.h5g.GroupID, key: bytes) -> np.ndarray:
+    """By h5py's low-level calls, which cost a fraction of the others on the many small datasets."""
+    dataset = h5py.h5d.open(group, key)
+    array = np.empty(dataset.shape, dataset.dtype)
+    dataset.read(h5py.h5s.ALL, h5py.h5s.ALL, array)
+    return array
+
+
+def _read_manifest(path: Path, file: h5py.File) -> dict[str, Any]:
+    if "manifest" not in file:
+        raise InputError(f"The store {path} is unfinished. Make it again with `coxpois load`.")
+    version = int(file.attrs["format_version"])
+    if version > layout.FORMAT_VERSION:
+        raise InputError(
+            f"The store {path} has format {version}, which is newer than this coxpois reads "
+            f"({layout.FORMAT_VERSION}). Upgrade coxpois, or make the store again with `coxpois load`."
+        )
+    text = file["manifest"][()].tobytes()
+    if zlib.crc32(text) != file["manifest"].attrs["checksum"]:
+        raise _damaged(path, "its manifest fails its checksum")
+    return json.loads(text)
+
+
+def _kind(dtype: pl.DataType) -> str:
+    if dtype.is_numeric():
+        return "integers" if dtype.is_integer() else "numbers"
+    return "dates" if dtype.is_temporal() else "true/false" if dtype == pl.Boolean else "text"
+
+
+def _damaged(path: Path, why: str) -> InputError:
+    return InputError(f"The store {path} is damaged: {why}. Copy it again, or make it again with `coxpois load`.")
+
+
+@contextlib.contextmanager
+def _reading(path: Path, why: str) -> Iterator[None]:
+    """h5py reports damage under many kinds of error."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, KeyError, RuntimeError, ValueError, TypeError, OverflowError) as error:
+        raise _damaged(path, why) from error

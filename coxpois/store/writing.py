@@ -1,0 +1,164 @@
+"""Stream tables into a store, which appears whole or not at all."""
+
+import contextlib
+import glob
+import json
+import os
+import sys
+import tempfile
+import zlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import h5py
+import numpy as np
+
+from coxpois.errors import InputError
+from coxpois.messages import progress
+from coxpois.store import layout
+from coxpois.tables.base import Table
+from coxpois.version import __version__
+
+_DRAFT = ".unfinished"
+
+
+def write_store(
+    path: str | os.PathLike[str],
+    primary: Table,
+    secondaries: Sequence[Table],
+    *,
+    rows: int,
+    columns: Sequence[Sequence[str]] | None = None,
+    settings: dict[str, Any] | None = None,
+) -> None:
+    """Write the tables in blocks of `rows` rows. `columns` lists those to keep of each table, the primary first."""
+    tables = [primary, *secondaries]
+    kept = [list(table.schema) for table in tables] if columns is None else columns
+    groups = ["primary", *(f"secondary{number}" for number in range(1, len(tables)))]
+    try:
+        with _draft_of(Path(path).expanduser()) as draft:
+            sink = _Sink(draft)
+            with h5py.File(sink, "w", libver=("v110", "v110"), userblock_size=layout.USER_BLOCK) as file:
+                entries = [
+                    _write_table(file.create_group(group), table, names, max(1, rows), sink)
+                    for group, table, names in zip(groups, tables, kept, strict=True)
+                ]
+                _write_manifest(file, {"written_by": __version__, "settings": settings or {}, "tables": entries})
+            sink.check()
+    except OSError as error:
+        raise InputError(
+            f"Cannot write the store {path}: {error.strerror or error}. Choose a folder that is writable and has room."
+        ) from None
+
+
+def _write_table(group: h5py.Group, table: Table, wanted: Sequence[str], rows: int, sink: "_Sink") -> dict[str, Any]:
+    names = list(dict.fromkeys(table.require(name, "the store") for name in wanted))
+    # A column with a problem keeps its name, type and refusal, but no values.
+    folders = {name: group.create_group(str(at)) for at, name in enumerate(names) if name not in table.problems}
+    checksums = np.zeros((-(-table.height // rows), len(names)), np.uint32)
+    for block, frame in enumerate(table.batches(list(folders), rows)):
+        for position, name in enumerate(names):
+            if name in folders:
+                arrays = layout.pack(frame[name])
+                checksums[block, position] = layout.checksum(arrays)
+                for part, array in arrays.items():
+                    folders[name].create_dataset(f"{block}{part}", data=array)
+        sink.check()
+        progress(f"Reading {table.name}", block * rows + frame.height, table.height)
+    places = table.places()
+    index = {"checksums": checksums, "places": np.ascontiguousarray(places.runs)}
+    for part, array in index.items():
+        group.create_dataset(part, data=array)
+    return {
+        "group": group.name,
+        "name": table.name,
+        "rows": table.height,
+        "block_rows": rows,
+        "columns": [{"name": name, **layout.describe_type(table.schema[name])} for name in names],
+        "problems": {name: text for name, text in table.problems.items() if name in names},
+        "fingerprint": table.fingerprint(),
+        "sources": places.sources,
+        "checksum": layout.checksum(index),
+    }
+
+
+def _write_manifest(file: h5py.File, manifest: dict[str, Any]) -> None:
+    """Last of all: a store without it is unfinished."""
+    text = json.dumps(manifest, default=os.fspath).encode()
+    file.attrs["format_version"] = layout.FORMAT_VERSION
+    file.create_dataset("manifest", data=np.frombuffer(text, np.uint8)).attrs["checksum"] = zlib.crc32(text)
+
+
+class _Sink:
+    """The file as HDF5 sees it.
+
+    HDF5 cannot close a file after a failed write, and may crash at exit, so failures are held back until `check`.
+    """
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self._failure: BaseException | None = None
+        self.read, self.readinto = file.read, file.readinto  # type: ignore[attr-defined]
+        self.seek, self.tell, self.flush = file.seek, file.tell, file.flush
+
+    def write(self, data: memoryview) -> None:
+        with self._holding_failure():
+            rest = memoryview(data)
+            while rest:
+                rest = rest[self._file.write(rest) :]
+
+    def truncate(self, size: int) -> None:
+        with self._holding_failure():
+            self._file.truncate(size)
+
+    def check(self) -> None:
+        if self._failure is not None:
+            raise self._failure
+
+    @contextlib.contextmanager
+    def _holding_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, KeyboardInterrupt) as failure:
+            self._failure = self._failure or failure
+
+
+@contextlib.contextmanager
+def _draft_of(path: Path) -> Iterator[BinaryIO]:
+    """An owner-only file beside `path` that takes its place if all goes well."""
+    path = path.resolve()
+    replacing = path.exists()
+    if replacing and not (path.is_file() and (layout.has_mark(path) or not path.stat().st_size)):
+        raise InputError(f"{path} exists and is not a coxpois store, so it is left alone. Give --store another name.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    _remove_abandoned_drafts(path)
+    descriptor, name = tempfile.mkstemp(_DRAFT, f".{path.name}.", path.parent)
+    try:
+        with open(descriptor, "r+b", buffering=0) as draft:
+            with contextlib.suppress(OSError):  # some shared file systems have no locks
+                _lock(draft)
+            yield draft
+            draft.seek(0)
+            draft.write(layout.MARK)
+            if replacing:  # a power cut must not cost the earlier store too
+                os.fsync(descriptor)
+        os.replace(name, path)
+    finally:
+        Path(name).unlink(missing_ok=True)
+
+
+def _remove_abandoned_drafts(path: Path) -> None:
+    """A killed run leaves private data behind. A live run holds a lock on its draft."""
+    for draft in path.parent.glob(f".{glob.escape(path.name)}.*{_DRAFT}"):
+        with contextlib.suppress(OSError):
+            with open(draft, "r+b") as file:
+                _lock(file)
+            draft.unlink()
+
+
+def _lock(file: BinaryIO) -> None:
+    if sys.platform != "win32":  # Windows itself refuses to remove an open file
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -1,0 +1,35 @@
+"""From a row's number to the file and line where a person finds it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Places:
+    """`sources` holds (unit, name), as in ('line', 'a.csv').
+
+    Each row of `runs` is (first row, its number in the source, the source); numbers then rise by one until the next.
+    """
+
+    sources: Sequence[tuple[str, str]]
+    runs: np.ndarray
+
+    @classmethod
+    def rows_of(cls, name: str) -> "Places":
+        return cls([("row", name)], np.array([[0, 1, 0]], np.int64))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Places"], heights: Sequence[int]) -> "Places":
+        sources: list[tuple[str, str]] = []
+        runs = []
+        for index, part in enumerate(parts):
+            runs.append(part.runs + np.array([sum(heights[:index]), 0, len(sources)]))
+            sources += part.sources
+        return cls(sources, np.concatenate(runs))
+
+    def describe(self, row: int) -> str:
+        first, number, source = self.runs[max(0, int(np.searchsorted(self.runs[:, 0], row, "right")) - 1)]
+        unit, name = self.sources[source]
+        return f"{unit} {number + row - first} of {name}"
