@@ -1,5 +1,6 @@
 """What every table offers, wherever its rows are kept."""
 
+import re
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
@@ -8,9 +9,12 @@ from typing import Any
 import polars as pl
 
 from coxpois.errors import InputError, did_you_mean
+from coxpois.messages import count, note
 from coxpois.tables.places import Places
 
 BATCH_ROWS = 250_000
+MOST_COLUMNS = 20_000
+_UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__")  # pandas' names for row numbers
 
 
 def tidy_name(name: object) -> str:
@@ -21,6 +25,27 @@ def tidy_name(name: object) -> str:
 def fold(name: str) -> str:
     """The form in which column names are compared."""
     return tidy_name(name).casefold()
+
+
+def name_columns(table: str, names: Sequence[str]) -> tuple[dict[str, int], dict[str, str]]:
+    """The position of each named column, and a refusal for each name that is used twice."""
+    if len(names) > MOST_COLUMNS:
+        raise InputError(f"{table} has {len(names):,} columns; coxpois takes {MOST_COLUMNS:,}. Save those you need.")
+    positions: dict[str, int] = {}
+    problems = {}
+    unnamed = 0
+    for at, name in enumerate(map(tidy_name, names)):
+        if _UNNAMED.fullmatch(name):
+            unnamed += 1
+        elif positions.setdefault(name, at) != at:
+            problems[name] = (
+                f"Columns {positions[name] + 1} and {at + 1} of {table} are both named '{name}'. Rename one."
+            )
+    if not positions:
+        raise InputError(f"{table} has no named columns.")
+    if unnamed:
+        note(f"{table}: left out {count(unnamed, 'column')} with no name.")
+    return positions, problems
 
 
 class Table(ABC):
@@ -42,6 +67,10 @@ class Table(ABC):
     @abstractmethod
     def fingerprint(self) -> dict[str, Any]:
         """Plain data that changes when the table's content does."""
+
+    def is_blank(self, name: str) -> bool:
+        """Whether a column is known to have no values, so that its type means nothing."""
+        return False
 
     def places(self) -> Places:
         return Places.rows_of(self.name)

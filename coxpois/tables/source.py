@@ -1,45 +1,69 @@
 """Open whatever a user calls a table."""
 
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+import os
+from pathlib import PurePath
 from typing import Any
 
-import polars as pl
-
 from coxpois.errors import InputError
-from coxpois.tables.base import Table, tidy_name
+from coxpois.options.vocabulary import Reading
+from coxpois.tables import files
+from coxpois.tables.base import Table
+from coxpois.tables.columnar import ARROW_MAGIC, ARROW_STREAM_MAGIC, PARQUET_MAGIC, ColumnarTable
+from coxpois.tables.frames import open_frame
+from coxpois.tables.stack import Stack
+from coxpois.tables.statistical import StatisticalTable
+from coxpois.tables.text import open_text
+from coxpois.tables.workbook import open_workbook
 
 __all__ = ["Table", "open_table"]
 
+_ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_FROM_R = "an R data file. In R, save the table with arrow::write_parquet or write.csv"
+_NOT_READ = {
+    ".rds": _FROM_R,
+    ".rda": _FROM_R,
+    ".rdata": _FROM_R,
+    ".zip": "a zip archive. Unpack it first",
+    ".h5": "an HDF5 file. If it is a coxpois store, give it as --store",
+    ".json": "JSON. Save the table as CSV or Parquet",
+    ".shp": "a shapefile. Save its table as CSV",
+}
 
-class _Frame(Table):
-    def __init__(self, frame: pl.DataFrame, name: str, in_memory: bool) -> None:
-        self.frame = frame.rename(tidy_name).with_columns(pl.col(pl.Categorical).cast(pl.String))
-        self.name, self.in_memory, self.problems = name, in_memory, {}
-        self.schema, self.height = dict(self.frame.schema), frame.height
 
-    def pieces(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
-        yield self.frame[list(columns)]
-
-    def fingerprint(self) -> dict[str, Any]:
-        return {"name": self.name, "rows": self.height, "hash": str(self.frame.hash_rows().sum())}
-
-
-def open_table(source: Any, reading: Any = None, label: str = "table") -> Table:
+def open_table(source: Any, reading: Reading | None = None, label: str = "table") -> Table:
+    """A path, a glob, a folder, or a polars, pandas or Arrow table. `label` names a table that is not a file."""
+    reading = reading or Reading()
     if isinstance(source, Table):
         return source
-    if isinstance(source, pl.DataFrame | pl.LazyFrame):
-        return _Frame(source.lazy().collect(), label, True)
-    if not isinstance(source, str | Path):
-        return _Frame(pl.DataFrame(source), label, True)
-    path = Path(source)
-    if not path.is_file():
-        raise InputError(f"There is no file {path}.")
-    if path.suffix == ".parquet":
-        return _Frame(pl.read_parquet(path), path.name, False)
-    text = pl.read_csv(path, infer_schema=False)
-    codes = {s.name: pl.String for s in text if s.str.contains(r"^0\d").any()}
-    frame = pl.read_csv(
-        path, infer_schema_length=None, schema_overrides=codes, null_values=["NA", "."], try_parse_dates=True
-    )
-    return _Frame(frame, path.name, False)
+    if not isinstance(source, str | os.PathLike):
+        return open_frame(source, reading, label)
+    given, sheet = _split_sheet(os.fspath(source))
+    if not given.strip():
+        raise InputError(f"The path of the {label} is empty.")
+    parts = [_open_file(file, reading, sheet) for file in files.find_files(given)]
+    alone = len(parts) == 1 and not PurePath(parts[0].name).parent.parts
+    return parts[0] if alone else Stack(PurePath(given).name or given, parts)
+
+
+def _split_sheet(given: str) -> tuple[str, str | None]:
+    """'cohort.xlsx#exposure' names a sheet, so that one workbook can hold several of a run's tables."""
+    path, _, sheet = given.rpartition("#")
+    return (path, sheet) if path.lower().endswith(files.WORKBOOK) and not os.path.exists(given) else (given, None)
+
+
+def _open_file(file: files.File, reading: Reading, sheet: str | None) -> Table:
+    """A file's first bytes count for more than its name: exports called .xls are often text."""
+    suffix = file.path.suffix.lower()
+    if not file.size:
+        raise InputError(f"{file.name} is empty. It needs column names, then the rows.")
+    if suffix in _NOT_READ:
+        raise InputError(f"coxpois cannot read {file.name} as a table: it is {_NOT_READ[suffix]}.")
+    if file.magic.startswith((PARQUET_MAGIC, ARROW_MAGIC, ARROW_STREAM_MAGIC)) and suffix not in files.TEXT:
+        return ColumnarTable(file, reading)
+    if suffix in files.PARQUET + files.ARROW:
+        raise InputError(f"{file.name} is not a Parquet or Arrow file. If it is text, name it .csv.")
+    if suffix in files.STATISTICAL:
+        return StatisticalTable(file, reading)
+    if file.magic.startswith((_ZIP, _OLD_OFFICE)):
+        return open_workbook(file, reading, sheet)
+    return open_text(file, reading)

@@ -1,0 +1,153 @@
+"""Tables whose source declares its types: bring those to the few that coxpois works with."""
+
+import hashlib
+import zlib
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from coxpois.errors import InputError
+from coxpois.options.vocabulary import Reading
+from coxpois.tables.base import BATCH_ROWS, Table, name_columns
+from coxpois.tables.dates import looks_like_date
+from coxpois.tables.numerals import trimmed
+from coxpois.tables.survey import Conversion, Survey, shown_orders
+from coxpois.tables.values import to_labels, to_numbers
+
+_KEPT = {pl.Float64, pl.Float32, pl.Boolean, pl.Date, pl.Enum}
+_KEPT |= {pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.UInt8, pl.UInt16, pl.UInt32, pl.UInt64}
+_FIRST_LOOK = 1000
+
+
+class TypedTable(Table):
+    """Subclasses give `raw` batches in the source's own names and types."""
+
+    def __init__(self, name: str, declared: Mapping[str, pl.DataType], height: int, reading: Reading) -> None:
+        self.name, self.height = name, height
+        originals = list(declared)
+        positions, self.problems = name_columns(name, originals)
+        self._originals = {column: originals[at] for column, at in positions.items()}
+        self._declared = {column: declared[original] for column, original in self._originals.items()}
+        self._conversions: dict[str, Conversion] = {}
+        self._content: dict[str, Any] | None = None
+        self.schema = dict(self._declared)
+        for column, dtype in self._declared.items():
+            if type(dtype) in _KEPT:
+                continue
+            if (conversion := _conversion(dtype)) is not None:
+                self._convert(column, conversion)
+            else:
+                self.schema[column] = pl.String()
+                self.problems[column] = (
+                    f"Column '{column}' of {name} has the type {dtype}, which cannot be used. "
+                    "Turn it into numbers, text or dates."
+                )
+        self._find_dates(reading.date_format)
+
+    @abstractmethod
+    def raw(self, columns: list[str], rows: int) -> Iterator[pl.DataFrame]: ...
+
+    def pieces(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+        originals = [self._originals[name] for name in columns]
+        as_they_are = originals == list(columns) and not any(name in self._conversions for name in columns)
+        for frame in self.raw(originals, rows):
+            yield frame if as_they_are else pl.DataFrame([self._final(name, frame) for name in columns])
+
+    def is_blank(self, name: str) -> bool:
+        return self._declared[name] == pl.Null
+
+    def fingerprint(self) -> dict[str, Any]:
+        """For a source that is not a file: a checksum of every value, however the rows are chunked."""
+        if self._content is None:
+            sums = {name: [0, 0] for name in self.schema if name not in self.problems}
+            for frame in self.batches(list(sums)):
+                for name, (values, gaps) in sums.items():
+                    series = frame[name]
+                    sums[name] = [zlib.crc32(_bytes(series), values), zlib.crc32(_gaps(series), gaps)]
+            digest = hashlib.sha256(repr((self.schema, sums)).encode()).hexdigest()
+            self._content = {"name": self.name, "rows": self.height, "checksum": digest}
+        return dict(self._content)
+
+    def declare_order(self, original: str, levels: Sequence[str]) -> None:
+        dtype = pl.Enum(list(dict.fromkeys(level.strip() for level in levels if level.strip())))
+        for name in (name for name, each in self._originals.items() if each == original):
+            self._convert(name, Conversion(dtype, lambda series: _text(series).cast(dtype)))
+
+    def _convert(self, name: str, conversion: Conversion) -> None:
+        self._conversions[name], self.schema[name] = conversion, conversion.dtype
+
+    def _final(self, name: str, frame: pl.DataFrame) -> pl.Series:
+        series = frame[self._originals[name]].alias(name)
+        if name not in self._conversions:
+            return series
+        try:
+            return self._conversions[name].apply(series)
+        except pl.exceptions.PolarsError:
+            raise InputError(
+                f"Column '{name}' of {self.name} has {series.dtype} values that do not fit {self.schema[name]}. "
+                "Save it as text."
+            ) from None
+
+    def _find_dates(self, date_format: str | None) -> None:
+        """Text that is all dates is read as dates. Only columns that begin like dates are read to the end."""
+        kinds = {pl.String, pl.Int32, pl.Int64, pl.Float64} if date_format == "%Y%m%d" else {pl.String}
+        names = [name for name, dtype in self._declared.items() if type(dtype) in kinds and name not in self.problems]
+        head = next(self.raw([self._originals[name] for name in names], _FIRST_LOOK), None) if names else None
+        if head is None:
+            return
+        firsts = {name: head[self._originals[name]].head(_FIRST_LOOK).drop_nulls().head(20) for name in names}
+        surveys = {
+            name: Survey(date_format, dates_only=True)
+            for name, first in firsts.items()
+            if any(looks_like_date(value) or date_format for value in to_labels(first).drop_nulls())
+        }
+        first_row = 0
+        for frame in self.raw([self._originals[name] for name in surveys], BATCH_ROWS) if surveys else ():
+            for name, survey in surveys.items():
+                survey.add(to_labels(frame[self._originals[name]]), first_row)
+            first_row += frame.height
+            if all(survey.is_text for survey in surveys.values()):
+                return
+        for name, survey in surveys.items():
+            if not (survey.is_text or survey.blank):
+                self._read_as_dates(name, survey, shown_orders(surveys.values()))
+
+    def _read_as_dates(self, name: str, survey: Survey, orders: set[str]) -> None:
+        conversion, doubt = survey.conversion(None, orders)
+        self._convert(name, Conversion(conversion.dtype, lambda series: conversion.apply(to_labels(series))))
+        if doubt is not None:
+            self.problems[name] = f"Column '{name}' holds '{doubt.value}' at {self.place(doubt.row)}, {doubt.why}"
+
+
+def _conversion(dtype: pl.DataType) -> Conversion | None:
+    if isinstance(dtype, pl.Datetime):  # a zone is dropped, which leaves the instant in UTC
+        naive = pl.Datetime(dtype.time_unit)
+        return Conversion(naive, lambda series: series.to_physical().cast(naive))
+    if isinstance(dtype, pl.Duration):
+        return Conversion(pl.Float64(), to_numbers)
+    if isinstance(dtype, pl.Decimal) and not dtype.scale or dtype.is_integer():
+        return Conversion(pl.Int64(), lambda series: series.cast(pl.Int64))
+    if dtype.is_numeric() or dtype == pl.Null:
+        return Conversion(pl.Float64(), lambda series: series.cast(pl.Float64))
+    if isinstance(dtype, pl.String | pl.Categorical | pl.Binary | pl.Time):
+        return Conversion(pl.String(), _text)
+    return None
+
+
+def _text(series: pl.Series) -> pl.Series:
+    return trimmed(series.cast(pl.String), [""])
+
+
+def _bytes(series: pl.Series) -> bytes | memoryview:
+    if series.dtype == pl.String:
+        return series.fill_null("").str.join("\0").item().encode() + b"\0"
+    physical = series.cast(pl.UInt8) if series.dtype == pl.Boolean else series.to_physical()
+    return np.ascontiguousarray((physical.fill_null(0) if series.has_nulls() else physical).to_numpy()).data
+
+
+def _gaps(series: pl.Series) -> bytes:
+    """Batches always have the same height, so a batch without gaps needs only a mark."""
+    return np.packbits(series.is_null().to_numpy()).tobytes() if series.has_nulls() else b"-"
