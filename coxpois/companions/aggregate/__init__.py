@@ -1,0 +1,1 @@
+"""Relative rates from a survey sample and registry totals."""

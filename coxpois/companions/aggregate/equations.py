@@ -1,0 +1,103 @@
+"""The two parts of the estimating equation. Each takes one pass over the sample and forms no matrix over people."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from coxpois.errors import CoxpoisError
+
+# 1 - (1 + s) mu nears 0 for people at high risk, whose weights would then swamp the rest. A floor changes only
+# weights, so the equation stays unbiased.
+WEIGHT_FLOOR = 0.5
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The sample in order of group, and the groups' totals, which include the sample."""
+
+    x: np.ndarray  # coefficients by people; the first row is the intercept's
+    sizes: np.ndarray  # people sampled in each group, at least 1
+    events: np.ndarray | None = None
+    population: np.ndarray | None = None
+    cases: np.ndarray | None = None
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        return np.cumsum(self.sizes) - self.sizes
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """By group, along the last axis."""
+        return np.add.reduceat(values, self.starts, axis=-1)
+
+
+@dataclass(frozen=True)
+class Part:
+    scores: np.ndarray  # coefficients by groups
+    information: np.ndarray
+    variance: float  # of the group effects, as used
+    raw_variance: float | None  # the moment estimate, which may be negative; None when fixed or not estimable
+    floored: int = 0  # people whose weight met the floor
+
+
+class NoVariance(CoxpoisError):
+    """The model gives the rate of these groups a variance that is not positive."""
+
+    def __init__(self, groups: np.ndarray) -> None:
+        super().__init__("The variance of a group's rate is not positive.")
+        self.groups = groups
+
+
+def individual_part(survey: Survey, mu: np.ndarray, fixed: float | None) -> Part:
+    """From the sample's own outcomes. The covariance within a group is diagonal plus rank one (Sherman-Morrison)."""
+    assert survey.events is not None
+    residuals = survey.events - mu
+    raw, several = None, survey.sizes >= 2
+    if fixed is None and several.any():
+        products = survey.sums(residuals) ** 2 - survey.sums(residuals**2)
+        raw = float(np.mean(products[several] / (survey.sums(mu) ** 2 - survey.sums(mu**2))[several]))
+    s = _in_use(fixed, raw)
+    spare = 1 - (1 + s) * mu
+    weights = 1 / np.maximum(spare, WEIGHT_FLOOR)
+    weighted = survey.x * (weights * mu)
+    a = survey.sums(weighted)
+    g = s / (1 + s * a[0])
+    plain = survey.sums(survey.x * (weights * residuals))
+    information = weighted @ survey.x.T - (a * g) @ a.T
+    return Part(plain - a * (g * plain[0]), information, s, raw, int(np.count_nonzero(spare < WEIGHT_FLOOR)))
+
+
+def aggregated_part(survey: Survey, mu: np.ndarray, fixed: float | None, beyond_sample: bool, correction: bool) -> Part:
+    """From the groups' rates: among everyone, or, `beyond_sample`, among those who were not sampled."""
+    assert survey.population is not None and survey.cases is not None
+    m, people, cases = survey.sizes, survey.population, survey.cases
+    if beyond_sample:
+        assert survey.events is not None
+        people, cases = people - m, cases - survey.sums(survey.events)
+    used = people > 0
+    people = np.where(used, people, 1)
+    slopes = survey.x * mu
+    d = survey.sums(slopes) / m
+    mean, square = d[0], survey.sums(mu**2) / m
+    error, chance, shared = cases / people - mean, (mean - square) / people, mean**2 - square / people
+    # One person alone says nothing about what people share: that term of the mean would be x / 0.
+    raw, several = None, people >= 2
+    if fixed is None and several.any():
+        raw = float(np.mean((error**2 - chance)[several] / shared[several]))
+    s = _in_use(fixed, raw)
+    v = s * shared + chance
+    if np.any(used & (v <= 0)):
+        raise NoVariance(np.flatnonzero(used & (v <= 0)))
+    precision = used / np.where(used, v, 1)
+    scores, information = d * (error * precision), (d * precision) @ d.T
+    if correction:
+        # The mean and its slope come from the same few people, and their covariance would flatten the estimates.
+        share = (1 / m if beyond_sample else 1 / m - 1 / people) * precision / np.maximum(m - 1, 1)
+        centred = slopes - np.repeat(d, m, axis=1)
+        scores = scores + share * survey.sums(centred * centred[0])
+        information = information - (centred * np.repeat(share, m)) @ centred.T
+    return Part(scores, information, s, raw)
+
+
+def _in_use(fixed: float | None, raw: float | None) -> float:
+    return fixed if fixed is not None else max(raw or 0.0, 0.0)

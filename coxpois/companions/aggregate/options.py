@@ -1,0 +1,31 @@
+"""The options of `coxpois aggregate`."""
+
+from dataclasses import dataclass
+
+from coxpois.companions.sample_options import SampleOptions
+from coxpois.options.declare import FLAG, NUMBER, choice, option, pairs, reuse
+from coxpois.options.vocabulary import FitOptions
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(SampleOptions):
+    """Relative rates from a survey sample combined with registry totals by group."""
+
+    method: str = option(
+        choice("individual", "aggregated", "combined"),
+        "Fit the sample's outcomes, the groups' totals, or both.",
+        "combined",
+        group="Model",
+    )
+    correction: bool | None = option(
+        FLAG, "Undo the flattening that sampled covariates cause. Default: on for combined only.", group="Model"
+    )
+    fix: dict[str, float] = reuse(
+        FitOptions,
+        "fix",
+        kind=pairs("variance=VALUE", NUMBER),
+        help="Hold the variance between groups; individual.variance or aggregated.variance holds one part's.",
+        group="Model",
+    )
+    per: dict[str, float | str] = reuse(FitOptions, "per", help="The increment that a rate ratio is given for.")
+    max_iterations: int = reuse(FitOptions, "max_iterations", default=50)

@@ -1,0 +1,111 @@
+"""Fisher scoring on the estimating equation, and the sandwich variance."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from coxpois.companions.aggregate.equations import Part, Survey, aggregated_part, individual_part
+
+TOLERANCE = 1e-8  # on the step, in standard deviations of each covariate
+LARGEST_VARIANCE = 50
+
+
+@dataclass(frozen=True)
+class Model:
+    method: str  # individual, aggregated or combined
+    correction: bool = False
+    fixed: Mapping[str, float] = field(default_factory=dict)  # variances, by part
+
+    def parts(self, survey: Survey, coefficients: np.ndarray) -> dict[str, Part]:
+        mu = np.exp(coefficients @ survey.x)
+        parts = {}
+        if self.method != "aggregated":
+            parts["individual"] = individual_part(survey, mu, self.fixed.get("individual"))
+        if self.method != "individual":
+            beyond_sample = self.method == "combined"
+            parts["aggregated"] = aggregated_part(
+                survey, mu, self.fixed.get("aggregated"), beyond_sample, self.correction
+            )
+        return parts
+
+
+@dataclass(frozen=True)
+class Solution:
+    coefficients: np.ndarray
+    covariance: np.ndarray
+    parts: dict[str, Part]
+    iterations: int
+    failure: str | None  # why it did not converge
+
+
+def solve(survey: Survey, model: Model, max_iterations: int = 50) -> Solution:
+    """Needs a design of full rank and at least one case."""
+    survey, back = _standardised(survey)
+    with np.errstate(all="ignore"):  # a run that diverges is reported as such
+        found = _iterate(survey, model, _start(survey, model), max_iterations)
+        return replace(found, coefficients=back @ found.coefficients, covariance=back @ found.covariance @ back.T)
+
+
+def _iterate(survey: Survey, model: Model, coefficients: np.ndarray, limit: int) -> Solution:
+    failure: str | None = f"the coefficients were still moving after {limit} iterations"
+    for iteration in range(1, limit + 1):  # noqa: B007
+        parts = model.parts(survey, coefficients)
+        influence = _influence(parts)
+        step = influence.sum(axis=1)
+        if not np.isfinite(step).all():
+            failure = "the estimates ran off to values that are not finite"
+            break
+        if any(part.raw_variance is not None and part.variance > LARGEST_VARIANCE for part in parts.values()):
+            failure = f"the variance between groups rose above {LARGEST_VARIANCE}"
+            break
+        coefficients = coefficients + step
+        if np.abs(step).max() < TOLERANCE:
+            failure = None
+            break
+    return Solution(coefficients, influence @ influence.T, parts, iteration, failure)
+
+
+def _influence(parts: dict[str, Part]) -> np.ndarray:
+    """Each group's pull on the coefficients. Its two scores are added first, because they share its effect."""
+    scores = np.sum([part.scores for part in parts.values()], axis=0)
+    try:
+        return np.linalg.solve(np.sum([part.information for part in parts.values()], axis=0), scores)
+    except np.linalg.LinAlgError:
+        return np.full_like(scores, np.nan)
+
+
+def _standardised(survey: Survey) -> tuple[Survey, np.ndarray]:
+    """Centred and scaled covariates, so that units do not matter, and the matrix that takes coefficients back."""
+    centre, scale = survey.x.mean(axis=1), survey.x.std(axis=1)
+    centre[0], scale[0] = 0, 1
+    back = np.diag(1 / scale)
+    back[0] -= centre / scale
+    return replace(survey, x=np.ascontiguousarray((survey.x - centre[:, None]) / scale[:, None])), back
+
+
+def _start(survey: Survey, model: Model) -> np.ndarray:
+    """A Poisson regression on the sample; without one, the overall rate and no slopes."""
+    flat = np.zeros(len(survey.x))
+    if survey.events is not None and survey.events.any():
+        flat[0] = np.log(survey.events.mean())
+        fitted = _poisson(survey.x, survey.events, flat)
+        if fitted is not None:
+            return fitted
+    if model.method != "individual":
+        assert survey.cases is not None and survey.population is not None
+        flat[0] = np.log(survey.cases.sum() / survey.population.sum())
+    return flat
+
+
+def _poisson(x: np.ndarray, events: np.ndarray, coefficients: np.ndarray) -> np.ndarray | None:
+    for _ in range(25):
+        mu = np.exp(coefficients @ x)
+        try:
+            step = np.linalg.solve((x * mu) @ x.T, x @ (events - mu))
+        except np.linalg.LinAlgError:
+            return None
+        coefficients = coefficients + step / max(1, np.abs(step @ x).max() / 3)
+        if np.abs(step).max() < 1e-4:
+            return coefficients
+    return None
