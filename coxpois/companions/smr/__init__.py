@@ -1,0 +1,1 @@
+"""Standardized mortality ratios by area, and how much the true ratios differ."""

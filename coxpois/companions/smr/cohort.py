@@ -1,0 +1,154 @@
+"""Observed and expected counts from a cohort and reference rates, one batch of people at a time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from coxpois.companions.columns import plain
+from coxpois.companions.outcome import complete_rows, had_event
+from coxpois.companions.smr.areas import Areas
+from coxpois.companions.smr.clock import Clock, read_clock
+from coxpois.companions.smr.options import Options
+from coxpois.companions.smr.person_time import split
+from coxpois.companions.smr.rates import Rates, read_rates
+from coxpois.errors import InputError
+from coxpois.messages import Warnings, count, progress
+from coxpois.tables.geometry import join_labels
+from coxpois.tables.roles import find_role, listing
+from coxpois.tables.source import open_table
+from coxpois.tables.values import to_labels
+
+IMPLAUSIBLE = 50  # an overall ratio beyond this, or its inverse, suggests rates in another unit
+
+
+@dataclass
+class Loss:
+    """Rows that share a fault."""
+
+    rows: int = 0
+    events: int = 0
+    time: float = 0.0
+    first: str = ""  # where the first is
+
+
+class FollowUp:
+    """Sums batches by area, and keeps count of what cannot be used."""
+
+    def __init__(self, clock: Clock, rates: Rates, clusters: list[str]) -> None:
+        self.clock, self.rates, self.clusters = clock, rates, clusters
+        self.backward, self.empty, self.unrated = Loss(), Loss(), Loss()
+        self.rows, self.latest = 0, -np.inf
+        self.sums: list[pl.DataFrame] = []
+
+    def add(self, frame: pl.DataFrame, first_row: int, complete: np.ndarray, events: np.ndarray) -> None:
+        times = self.clock.read(frame, first_row)
+        backward = complete & (times[1] < times[0])
+        empty = complete & (times[1] == times[0]) & (self.clock.start is not None)
+        for loss, bad in ((self.backward, backward), (self.empty, empty)):
+            loss.rows, loss.events = loss.rows + int(bad.sum()), loss.events + int(events[bad].sum())
+            loss.first = loss.first or (self.clock.table.place(first_row + int(bad.argmax())) if bad.any() else "")
+        kept = np.flatnonzero(complete & ~backward & ~empty)
+        if len(kept):
+            self._add_sound(frame[kept], first_row + kept, np.ascontiguousarray(times[:, kept]), events[kept])
+
+    def _add_sound(self, frame: pl.DataFrame, rows: np.ndarray, times: np.ndarray, events: np.ndarray) -> None:
+        clock, rates = self.clock, self.rates
+        expected, lost, gaps, ends_in_gap = split(*times, rates.key_of(frame), *clock.edges(rates), rates.values)
+        if lost.any() and not self.unrated.first:
+            k = int(np.argmax(lost > 0))
+            cell = [f"age {(gaps[k] + times[2, k]) / clock.unit:.1f}"] if rates.age else []
+            cell += [f"period {clock.years(gaps[k] + times[3, k]):.1f}"] if rates.period else []
+            cell += [f"{name} '{to_labels(frame[name])[k]}'" for name in rates.forms]
+            self.unrated.first = f"{clock.table.place(int(rows[k]))}, at {', '.join(cell)}"
+        self.unrated.rows += int(np.count_nonzero(lost))
+        self.unrated.events += int(np.sum(events & ends_in_gap))
+        self.unrated.time += lost.sum() / clock.unit
+        self.rows += len(rows)
+        self.latest = max(self.latest, clock.years(np.max(times[1] + times[3])))
+        sums = pl.DataFrame(
+            {
+                "area": frame[self.clusters].to_struct() if self.clusters else np.zeros(len(rows)),
+                "observed": (events & ~ends_in_gap) * 1.0,
+                "expected": expected / clock.unit,
+                "time": np.maximum(times[1] - times[0] - lost, 0) / clock.unit,
+            }
+        )
+        self.sums.append(sums.group_by("area").sum())
+
+    def report(self, gaps: str, warnings: Warnings) -> None:
+        clock, rates, unrated = self.clock, self.rates, self.unrated
+        if self.backward.rows:
+            raise InputError(
+                f"'{clock.stop}' is before {repr(clock.start) if clock.start else 0} at {self.backward.first} "
+                f"({count(self.backward.rows, 'such row')}). Correct the times."
+            )
+        if not self.rows:
+            raise InputError(f"No row of {clock.table.name} has any follow-up: every start equals its stop.")
+        if self.empty.rows:
+            dropped = f"{count(self.empty.rows, 'row')} with {count(self.empty.events, 'event')}"
+            warnings.add(f"Dropped {dropped}, whose start equals their stop.")
+        lost = f"{unrated.time:,.6g} person-time and {count(unrated.events, 'event')} in {count(unrated.rows, 'row')}"
+        if unrated.rows and gaps == "error":
+            raise InputError(
+                f"{rates.name} has no rate for {lost}; the first is {unrated.first}. "
+                "Add the rates, or give --gaps drop to leave that follow-up out."
+            )
+        if unrated.rows:
+            warnings.add(f"Dropped for want of a rate: {lost}.")
+        periods, is_open = rates.periods[1:], not np.isnan(rates.values[:, :, -1]).all()
+        if is_open and len(periods) > 1 and self.latest > 2 * periods[-1] - periods[-2]:
+            warnings.add(
+                f"Follow-up runs to {self.latest:.1f}. The last rates, from {periods[-1]:g}, are used until then."
+            )
+
+
+def read_cohort(options: Options, warnings: Warnings) -> Areas:
+    table = open_table(options.primary, options, "primary")
+    clock, event = read_clock(table, options), str(find_role(table, "event", options.event, required=True))
+    clusters = list(dict.fromkeys(table.require(name, "--clusters") for name in options.clusters))
+    rates = read_rates(options, table, {*clock.columns, event})
+    reading = clock.explain(rates)
+    columns = [*clock.columns, *clusters, *rates.forms]
+    complete = complete_rows(table, [*columns, event], options.missing, warnings)
+    events = had_event(table, event, options.event_value)
+    follow_up, first = FollowUp(clock, rates, clusters), 0
+    for frame in table.batches(columns):
+        batch = slice(first, first + frame.height)
+        follow_up.add(frame, first, complete[batch], events[batch])
+        first = batch.stop
+        progress("Splitting follow-up", first, table.height)
+    follow_up.report(options.gaps, warnings)
+    sums = pl.concat(follow_up.sums).group_by("area").sum().sort("area")
+    keys = sums["area"].struct.unnest() if clusters else pl.DataFrame({"area": ["all"]})
+    bands = listing([*filter(None, [rates.age, rates.period]), *rates.forms]) or "nothing"
+    areas = Areas(
+        keys=keys,
+        labels=join_labels(keys),
+        observed=sums["observed"].to_numpy(),
+        expected=sums["expected"].to_numpy(),
+        person_time=sums["time"].to_numpy(),
+        remarks=[
+            f"{count(follow_up.rows, 'row')}, {sums['time'].sum():,.1f} person-{'years' if clock.dated else 'time'}.",
+            f"Rates by {bands}, per {plain(options.rate_per)}. {reading}".strip(),
+        ],
+    )
+    _check(areas, rates, warnings)
+    return areas
+
+
+def _check(areas: Areas, rates: Rates, warnings: Warnings) -> None:
+    if (zero := np.flatnonzero(areas.expected == 0)).size:
+        raise InputError(
+            f"Area '{areas.labels[int(zero[0])]}' has an expected count of 0, so no ratio "
+            f"({count(len(zero), 'such area')}): none of its follow-up has a rate above 0 in {rates.name}. "
+            "Correct the rates, or use coarser --clusters."
+        )
+    if len(areas.labels) > 1 and not areas.observed.any():
+        raise InputError("The cohort has no events, so there is nothing to compare. Check --event and --event-value.")
+    observed, expected = areas.observed.sum(), areas.expected.sum()
+    if expected > IMPLAUSIBLE * max(observed, 1) or observed > IMPLAUSIBLE * max(expected, 0.1):
+        warnings.add(
+            f"{observed:,.0f} events were observed against {expected:,.4g} expected. If that is not plausible, "
+            "check --rate-per, and that the rates and the times share their unit."
+        )

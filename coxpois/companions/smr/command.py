@@ -1,0 +1,124 @@
+"""`coxpois smr`: options in, result out."""
+
+from dataclasses import fields
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from coxpois.companions.result import Result
+from coxpois.companions.smr import heterogeneity, summary
+from coxpois.companions.smr.areas import Areas, Periods
+from coxpois.companions.smr.counts import read_counts
+from coxpois.companions.smr.options import Options
+from coxpois.companions.smr.tables import area_table, period_table, trend_table
+from coxpois.companions.smr.trend import TrendFit, fit_trend
+from coxpois.errors import InputError
+from coxpois.messages import Warnings
+from coxpois.options.declare import flag
+from coxpois.tables.geometry import Locations, read_locations
+
+MOST_NODES = 100  # beyond, the quadrature's weights underflow
+_ONLY_WITH = {
+    "counts": ("observed", "expected", "trials", "population", "strata", "correlation", "nodes"),
+    "primary": ("rates", "rate", "rate_per", "key", "start", "stop", "event", "event_value", "origin", "birth", "gaps"),
+}
+
+
+def run(options: Options) -> Result:
+    """Standardized mortality ratios by area, and how much the true ratios differ."""
+    _check(options)
+    warnings = Warnings()
+    areas = _read(options, warnings)
+    places = _locate(options, areas)
+    result = Result(method="smr", options=options, summary="", tables={}, warnings=warnings)
+    result.details = {"areas": len(areas.labels), "observed": areas.observed.sum(), "expected": areas.expected.sum()}
+    if len(areas.labels) == 1:  # a whole cohort
+        result.tables["areas"], result.summary = area_table(areas, None, None), summary.overall(areas)
+        return result
+    found = heterogeneity.estimate(areas, options.mean)
+    method = result.details["prior"] = _prior(options, found, warnings)
+    trend = _trend(areas.periods, options.nodes, warnings) if areas.periods else None
+    table = area_table(areas, found.estimates[method], trend)
+    result.tables = {"areas": table, "heterogeneity": found.table()}
+    parts = [summary.overall(areas), summary.heterogeneity(found, method)]
+    if areas.rates is not None:
+        result.tables["rates"] = areas.rates
+    if trend and areas.periods:
+        middle = float(np.median(areas.periods.times))
+        result.tables |= {"trend": trend_table(trend), "periods": period_table(areas, areas.periods)}
+        result.details["trend"] = {"middle_period": middle, "loglik": trend.loglik}
+        result.converged = trend.converged
+        parts.append(summary.trend(result.trend, str(options.period), middle, options.nodes))
+    result.summary = "\n\n".join([*parts, summary.ranking(table)])
+    result.figures["funnel"] = partial(_draw, "funnel", areas)
+    if places:
+        maps = {"map": ("eb", "Empirical Bayes ratio", found.estimates[method].mean)}
+        if trend:
+            maps["trend_map"] = ("trend", "Relative trend", 1.0)
+        result.figures |= {name: partial(_draw, "area_map", places, table, *what) for name, what in maps.items()}
+    return result
+
+
+def _check(options: Options) -> None:
+    if (options.counts is None) == (options.primary is None):
+        raise InputError("Give either --counts, a table of counts by area, or a cohort as --primary with --rates.")
+    if options.primary is not None and options.rates is None:
+        raise InputError("--primary needs --rates: the reference rates by age, period and any other keys.")
+    absent = "primary" if options.primary is None else "counts"
+    for field in fields(options):
+        value, default = getattr(options, field.name), field.default
+        if field.name in _ONLY_WITH[absent] and (value is not None if default is None else value != default):
+            raise InputError(f"{flag(field.name)} goes with {flag(absent)}, which is not given. Leave it out.")
+    if options.primary is not None and options.locations and not options.clusters:
+        raise InputError("--locations needs areas to place. Name their column with --clusters.")
+    if options.nodes > MOST_NODES:
+        raise InputError(f"--nodes takes at most {MOST_NODES}, not {options.nodes}. About 7 are enough.")
+
+
+def _read(options: Options, warnings: Warnings) -> Areas:
+    if options.counts is not None:
+        return read_counts(options, warnings)
+    from coxpois.companions.smr.cohort import read_cohort  # brings numba, which plain counts do without
+
+    return read_cohort(options, warnings)
+
+
+def _locate(options: Options, areas: Areas) -> Locations | None:
+    if not options.locations:
+        return None
+    level = areas.keys.columns[-1]
+    if [name.casefold() for name in options.locations] not in ([""], [level.casefold()]):
+        raise InputError(f"--locations takes one file, for '{level}', not for {', '.join(options.locations)}.")
+    return read_locations(next(iter(options.locations.values())), areas.keys, options)
+
+
+def _prior(options: Options, found: heterogeneity.Heterogeneity, warnings: Warnings) -> str:
+    method = options.prior or ("binomial" if "binomial" in found.estimates else "ml_free_mean")
+    if (method == "binomial") != ("binomial" in found.estimates):
+        raise InputError("--prior binomial is for counts with trials, and is the only prior for them. Leave it out.")
+    if found.estimates[method].variance <= 0:
+        warnings.add(
+            f"The variance of the true ratios is estimated at 0 ({method}), so every empirical Bayes estimate is the "
+            "mean and its interval has no width. That does not prove the areas alike: see the exact intervals."
+        )
+    return method
+
+
+def _trend(periods: Periods, nodes: int, warnings: Warnings) -> TrendFit:
+    dying = np.flatnonzero(periods.observed.any(axis=0))
+    if len(dying) == 1 and dying[0] in (0, len(periods.times) - 1):
+        raise InputError(f"Every case is in period {periods.labels[int(dying[0])]}, so no finite trend fits.")
+    fit = fit_trend(periods.observed, periods.expected, periods.times - np.median(periods.times), nodes)
+    if not fit.converged:
+        warnings.add("The model of risk and trend did not converge. Do not rely on its estimates; try more --nodes.")
+    for name, deviation in zip(("risk", "trend"), fit.deviations, strict=True):
+        if deviation == 0:
+            warnings.add(f"The variance of the areas' {name}s is estimated at 0, so every relative {name} is 1.")
+    return fit
+
+
+def _draw(name: str, *arguments: Any) -> Any:
+    from coxpois.companions.smr import figures  # matplotlib is slow to import
+
+    return getattr(figures, name)(*arguments)

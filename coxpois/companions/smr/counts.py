@@ -1,0 +1,194 @@
+"""Read --counts: observed counts with expected counts, trials, or populations by age."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from coxpois.companions.columns import Rows, is_blank, plain, positions, read_rows
+from coxpois.companions.smr.areas import Areas, Periods
+from coxpois.companions.smr.bands import band_limits
+from coxpois.companions.smr.options import Options
+from coxpois.companions.smr.reference import exchangeable_rates, pooled_rates
+from coxpois.errors import InputError
+from coxpois.messages import Warnings, count
+from coxpois.options.declare import flag
+from coxpois.tables.geometry import join_labels
+from coxpois.tables.roles import listing
+from coxpois.tables.source import Table, open_table
+from coxpois.tables.values import to_labels
+
+
+@dataclass(frozen=True)
+class Columns:
+    area: list[str]
+    observed: str
+    expected: str | None
+    trials: str | None
+    population: str | None  # only when it gives the expected counts
+    groups: list[str]  # that internal rates differ by
+    period: str | None
+
+
+def read_counts(options: Options, warnings: Warnings) -> Areas:
+    table = open_table(options.counts, options, "counts")
+    columns = _columns(table, options)
+    rows = read_rows(table, "area", columns.area)
+    keys = rows.frame[columns.area].unique(maintain_order=True)
+    area, remarks = positions(rows.frame[columns.area], keys), _check_repeats(rows, columns, keys.height)
+    if keys.height < 2:
+        raise InputError(f"{table.name} has one area, '{rows.labels[0]}'. Comparing areas needs at least two.")
+    observed = rows.amounts(columns.observed, whole=True)
+    if not observed.any():
+        raise InputError(f"Every count in '{columns.observed}' of {table.name} is 0, so there is nothing to compare.")
+    trials, rates = None, None
+    if columns.population:
+        expected, rates, remark = _internal(rows, columns, area, observed, options.correlation, warnings)
+        remarks.append(remark)
+    else:
+        expected = rows.amounts(columns.expected) if columns.expected else np.ones(len(observed))
+    rows.refuse(
+        (np.bincount(area, expected)[area] == 0) | ((expected == 0) & (observed > 0)),
+        lambda _: "has an expected count of 0, so no ratio",
+        "Correct it, merge the area with a neighbor, or remove it.",
+    )
+    if columns.trials:
+        trials = _trials(rows, columns.trials, observed, expected, warnings)
+        expected = expected * trials
+    return Areas(
+        keys=keys,
+        labels=join_labels(keys),
+        observed=np.bincount(area, observed),
+        expected=np.bincount(area, expected),
+        trials=trials,
+        periods=_periods(rows, columns.period, area, observed, expected) if columns.period else None,
+        rates=rates,
+        remarks=remarks,
+    )
+
+
+def find_column(table: Table, role: str, given: str | None, usual: Sequence[str] = ()) -> str | None:
+    """The column that the option names, else the one with the role's own name, else with its one usual name."""
+    if given:
+        return table.require(given, flag(role))
+    if found := table.find(role):
+        return found
+    others = [column for name in usual if (column := table.find(name))]
+    if len(others) > 1:
+        raise InputError(f"{table.name} has both '{others[0]}' and '{others[1]}'. Say which with {flag(role)}.")
+    return others[0] if others else None
+
+
+def _columns(table: Table, options: Options) -> Columns:
+    area = list(dict.fromkeys(table.require(name, "--clusters") for name in options.clusters or ["area"]))
+    observed = find_column(table, "observed", options.observed, ["deaths", "cases"])
+    observed = observed or table.require("observed", "--observed")
+    period = table.require(options.period, "--period") if options.period else None
+    expected, trials = find_column(table, "expected", options.expected), find_column(table, "trials", options.trials)
+    if options.population and (options.expected or options.trials):
+        raise InputError("--population gives the expected counts, so it goes with neither --expected nor --trials.")
+    if (expected or trials) and not options.population:
+        if trials and period:
+            raise InputError(f"--period fits Poisson counts, and {table.name} has '{trials}'. Leave one of them out.")
+        if options.strata:
+            raise InputError(f"--strata is for internal rates, and {table.name} needs none. Leave it out.")
+        return Columns(area, observed, expected, trials, None, [], period)
+    population = find_column(table, "population", options.population)
+    if not population:
+        raise InputError(
+            f"{table.name} needs a column 'expected', or 'trials', or 'population' with 'age'. Its columns are "
+            f"{listing(list(table.schema))}. Name one with --expected, --trials or --population."
+        )
+    age = find_column(table, "age", options.age)
+    groups = list(dict.fromkeys([*filter(None, [age]), *(table.require(n, "--strata") for n in options.strata or ())]))
+    return Columns(area, observed, None, None, population, groups, period)
+
+
+def _check_repeats(rows: Rows, columns: Columns, areas: int) -> list[str]:
+    """An area's rows are summed if some column tells them apart; otherwise one is a copy."""
+    frame = rows.frame
+    if areas == frame.height:
+        return []
+    others = frame.drop(filter(None, [columns.observed, columns.expected, columns.population]))
+    cells = frame[columns.area] if columns.trials else others
+    rows.refuse(
+        ~cells.select(pl.struct(pl.all()).is_first_distinct()).to_series().to_numpy(),
+        lambda _: "is listed again",
+        "Give it one row. If two areas share the name, add the column that tells them apart to --clusters.",
+    )
+    varying = [name for name in others.drop(columns.area).columns if others.n_unique([*columns.area, name]) > areas]
+    return [f"Each area's rows are summed over {listing(varying)}."]
+
+
+def _trials(rows: Rows, column: str, observed: np.ndarray, per_trial: np.ndarray, warnings: Warnings) -> np.ndarray:
+    trials = rows.amounts(column, whole=True)
+    rows.refuse(
+        observed > trials,
+        lambda k: f"has more cases than people: {plain(observed[k])} in {plain(trials[k])} trials",
+        "Correct the counts.",
+    )
+    rows.refuse(trials < 2, lambda k: f"has {count(trials[k], 'trial')}", "The binomial form needs two or more.")
+    if (per_trial > 1).any():
+        warnings.add(
+            f"With trials, the expected value is a risk for each trial, yet it is {plain(per_trial.max())} for area "
+            f"'{rows.labels[int(per_trial.argmax())]}'. If it is a count, divide it by the trials and run again."
+        )
+    return trials
+
+
+def _internal(
+    rows: Rows, columns: Columns, area: np.ndarray, observed: np.ndarray, correlation: str, warnings: Warnings
+) -> tuple[np.ndarray, pl.DataFrame, str]:
+    """Each row's expected count, the table of rates, and a line that says how they were made."""
+    population = rows.amounts(str(columns.population))
+    rows.refuse(
+        observed > population,
+        lambda k: f"has more cases than people: {plain(observed[k])} in a population of {plain(population[k])}",
+        "Correct the counts.",
+    )
+    if columns.groups:
+        groups, group = _levels(rows, columns.groups)
+    else:
+        warnings.add("There is no column 'age', so the ratios are not standardized for age. Name it with --age.")
+        groups, group = pl.DataFrame(), np.zeros_like(area)
+    deaths, people = (_cross(area, group, values) for values in (observed, population))
+    found = exchangeable_rates(deaths, people) if correlation == "exchangeable" else pooled_rates(deaths, people)
+    if found is None:
+        warnings.add("The exchangeable GEE for the reference rates has no solution here, so pooled rates are used.")
+        found = pooled_rates(deaths, people)
+    table = groups.with_columns(
+        observed=pl.Series(deaths.sum(axis=0)).cast(pl.Int64), population=people.sum(axis=0), rate=found.rates
+    )
+    how = "pooled" if found.correlation is None else f"by GEE with correlation {found.correlation:.3f} within areas"
+    remark = f"Internal reference rates for {count(table.height, 'group')} ({listing(columns.groups) or 'all'}), {how}."
+    return population * found.rates[group], table, remark
+
+
+def _periods(rows: Rows, column: str, area: np.ndarray, observed: np.ndarray, expected: np.ndarray) -> Periods:
+    _refuse_blanks(rows, column)
+    first, last = band_limits(rows.table, rows.frame[column])
+    middles = np.where(np.isnan(last), first, (first + last) / 2)
+    times, examples, period = np.unique(middles, return_index=True, return_inverse=True)
+    labels = to_labels(rows.frame[column].gather(examples))
+    if len(times) < 2:
+        raise InputError(f"'{column}' of {rows.table.name} is always {labels[0]}. A trend needs two or more periods.")
+    return Periods(labels, times, _cross(area, period, observed), _cross(area, period, expected))
+
+
+def _levels(rows: Rows, columns: list[str]) -> tuple[pl.DataFrame, np.ndarray]:
+    for column in columns:
+        _refuse_blanks(rows, column)
+    levels = rows.frame[columns].unique(maintain_order=True)
+    return levels, positions(rows.frame[columns], levels)
+
+
+def _refuse_blanks(rows: Rows, column: str) -> None:
+    blank = is_blank(rows.table.read([column])[column])
+    rows.refuse(blank, lambda _: f"has no value in '{column}'", "Fill it in, or remove the row.")
+
+
+def _cross(area: np.ndarray, level: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Sums, as areas by levels."""
+    width = level.max() + 1
+    return np.bincount(area * width + level, values, (area.max() + 1) * width).reshape(-1, width)

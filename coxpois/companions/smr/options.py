@@ -1,0 +1,101 @@
+"""The options of `coxpois smr`."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from coxpois.options.declare import COLUMN, NUMBER, TABLE, Kind, choice, option, pairs, reuse, whole
+from coxpois.options.vocabulary import FitOptions, Reading
+
+PRIORS = (
+    "ml_free_mean",
+    "ml_mean_1",
+    "simple",
+    "pooled",
+    "corrected",
+    "weights_equal",
+    "weights_expected",
+    "weights_expected_squared",
+    "least_variance",
+    "binomial",
+)
+
+_COUNTS, _COHORT, _MODEL = "Counts by area", "A cohort with reference rates", "Model"
+_counts = partial(option, group=_COUNTS)
+_cohort = partial(option, group=_COHORT)
+_as_in_fit = partial(reuse, FitOptions, group=_COHORT)
+
+
+def _positive(value: Any) -> float:
+    if (number := NUMBER.convert(value)) > 0:
+        return number
+    raise ValueError("a number above 0")
+
+
+def _mean(value: Any) -> str | float:
+    try:
+        return word if (word := str(value).strip().lower()) in ("pooled", "simple") else _positive(value)
+    except ValueError:
+        raise ValueError("pooled, simple or a number above 0") from None
+
+
+def _locations(value: Any) -> dict[str, Any]:
+    """As for `fit`, but there is one level of areas, so it need not be named."""
+    named = isinstance(value, dict) or (isinstance(value, str) and "=" in value and not Path(value).exists())
+    return pairs("LEVEL=FILE", TABLE).convert(value) if named else {"": value}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(Reading):
+    """Standardized mortality ratios by area, and how much the true ratios differ."""
+
+    counts: Any = _counts(TABLE, "area, observed, and expected, or trials, or population and age.")
+    clusters: tuple[str, ...] = reuse(
+        FitOptions, "clusters", help="The columns that name an area. Default for --counts: area.", group=_COUNTS
+    )
+    observed: str | None = _counts(COLUMN, "The observed count. Default: observed, deaths or cases.")
+    expected: str | None = _counts(COLUMN, "The expected count; with trials, the risk per trial. Default: expected.")
+    trials: str | None = _counts(COLUMN, "People at risk, for binomial counts. Default: trials.")
+    population: str | None = _counts(COLUMN, "Population, for internal reference rates. Default: population.")
+    age: str | None = _counts(COLUMN, "The age group, in --counts or --rates. Default: age.")
+    strata: tuple[str, ...] | None = reuse(
+        FitOptions, "strata", help="Columns, such as sex, that internal rates differ by beside age.", group=_COUNTS
+    )
+    period: str | None = _counts(
+        COLUMN, "With --counts, fit each area's risk and trend over this column. In --rates, the period's column."
+    )
+    locations: dict[str, Any] = _counts(
+        Kind("FILE", _locations, paths=True), "The area's column with x, y or lon, lat. Draws a map.", {}
+    )
+
+    primary: Any = _as_in_fit("primary")
+    rates: Any = _cohort(TABLE, "rate, by age and period (where each band starts) and any other keys.")
+    rate: str | None = _cohort(COLUMN, "The column of --rates to use. Default: rate.")
+    rate_per: float = _cohort(Kind("X", _positive), "Rates are per this much person-time, such as 100000.", 1.0)
+    key: tuple[str, ...] = _as_in_fit("key", help="Other columns that rates differ by. Default: those both have.")
+    start: str | None = _as_in_fit("start")
+    stop: str | None = _as_in_fit("stop")
+    event: str | None = _as_in_fit("event")
+    event_value: tuple[str, ...] = _as_in_fit("event_value")
+    origin: str | None = _as_in_fit("origin", help="The birth date, when start and stop are calendar times.")
+    birth: str | None = _cohort(COLUMN, "The birth date, when start and stop are ages.")
+    missing: str = _as_in_fit("missing")
+    gaps: str = _as_in_fit("gaps", kind=choice("error", "drop"), help="What to do with follow-up that has no rate.")
+
+    mean: str | float = option(
+        Kind("pooled|simple|X", _mean), "The mean for the weighted estimators and the test.", "pooled", group=_MODEL
+    )
+    prior: str | None = option(
+        Kind("METHOD", choice(*PRIORS).convert),
+        "The method of heterogeneity.csv behind empirical Bayes. Default: ml_free_mean; with trials, binomial.",
+        group=_MODEL,
+    )
+    correlation: str = option(
+        choice("exchangeable", "independence"),
+        "Between an area's age groups, for internal rates. Independence gives the pooled rates.",
+        "exchangeable",
+        group=_MODEL,
+    )
+    nodes: int = option(whole(1), "Quadrature nodes for each effect of the trend model; 1 is Laplace.", 7, group=_MODEL)
+    out: Path | None = reuse(FitOptions, "out")

@@ -1,0 +1,57 @@
+"""The tables of `smr`, other than that of heterogeneity."""
+
+import numpy as np
+import polars as pl
+
+from coxpois.companions.smr import intervals
+from coxpois.companions.smr.areas import Areas, Periods
+from coxpois.companions.smr.intervals import Estimates, Z
+from coxpois.companions.smr.moments import Moments
+from coxpois.companions.smr.trend import TrendFit
+
+
+def area_table(areas: Areas, prior: Moments | None, trend: TrendFit | None) -> pl.DataFrame:
+    o, e, n = areas.observed, areas.expected, areas.trials
+    columns = {"area": areas.labels, "observed": o.astype(np.int64), "expected": e}
+    if n is not None:
+        columns["trials"] = n.astype(np.int64)
+    if areas.person_time is not None:
+        columns["person_time"] = areas.person_time
+    columns |= _three("smr", intervals.exact_poisson(o, e) if n is None else intervals.exact_binomial(o, n, e / n))
+    if prior is not None and n is None:
+        columns |= _three("eb", intervals.shrunk_poisson(o, e, prior.mean, prior.variance))
+    if prior is not None and n is not None:
+        columns |= _three("eb", intervals.shrunk_binomial(o, n, e / n, prior.mean, prior.variance))
+    if trend is not None:
+        for name, effect, error in zip(("risk", "trend"), trend.effects.T, trend.effect_errors.T, strict=True):
+            columns |= _three(name, Estimates(*np.exp([effect, effect - Z * error, effect + Z * error])))
+    return pl.DataFrame(columns)
+
+
+def period_table(areas: Areas, periods: Periods) -> pl.DataFrame:
+    area, period = np.nonzero(periods.expected)
+    o, e = periods.observed[area, period], periods.expected[area, period]
+    cells = {"area": areas.labels.gather(area), "period": periods.labels.gather(period)}
+    counts = {"observed": o.astype(np.int64), "expected": e}
+    return pl.DataFrame(cells | counts | _three("smr", intervals.exact_poisson(o, e)))
+
+
+def trend_table(trend: TrendFit) -> pl.DataFrame:
+    """On the log scale. The interval of a standard deviation is symmetric in its log."""
+    values = np.append(trend.coefficients, trend.deviations)
+    errors = np.append(trend.coefficient_errors, trend.deviation_errors)
+    with np.errstate(over="ignore"):  # a standard deviation near 0 has no upper limit on that scale
+        spread = np.exp(Z * trend.deviation_errors / trend.deviations)
+    return pl.DataFrame(
+        {
+            "parameter": ["intercept", "slope", "risk_sd", "trend_sd"],
+            "estimate": values,
+            "se": errors,
+            "low": np.append(values[:2] - Z * errors[:2], values[2:] / spread),
+            "high": np.append(values[:2] + Z * errors[:2], values[2:] * spread),
+        }
+    ).fill_nan(None)
+
+
+def _three(name: str, found: Estimates) -> dict:
+    return {name: found.estimate, f"{name}_low": found.low, f"{name}_high": found.high}
