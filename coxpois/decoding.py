@@ -44,8 +44,14 @@ def find_encoding(path: Path, encoding: str | None = None) -> str:
         return asked
     if head.count(0) > len(head) // 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    if _is_utf8(path):
+    sound, broken = _count_utf8(path)
+    if not broken:
         return "utf-8"
+    if 4 * sound > broken:  # Windows-1252 text is hardly ever valid UTF-8 by chance
+        raise InputError(
+            f"{path.name} is partly UTF-8 and partly not, so one label could be read in two spellings. "
+            "Save it again as UTF-8, or give its encoding with --encoding."
+        )
     note(f"{path.name} is not UTF-8, so it is read as Windows-1252. If its accents look wrong, give --encoding.")
     return "cp1252"
 
@@ -73,7 +79,7 @@ def _tidy(block: bytes) -> bytes:
     if block.isascii():
         return block
     # Macs store an accent apart from its letter, and files joined end to end keep their marks.
-    return unicodedata.normalize("NFC", block.decode().replace("\ufeff", "")).encode()
+    return unicodedata.normalize("NFC", block.decode().replace("\ufeff", "").replace("\xa0", " ")).encode()
 
 
 def _recoded(path: Path, encoding: str) -> Iterator[bytes]:
@@ -99,16 +105,17 @@ def _recoded(path: Path, encoding: str) -> Iterator[bytes]:
         ) from None
 
 
-def _is_utf8(path: Path) -> bool:
-    decoder = codecs.getincrementaldecoder("utf-8")()
-    try:
-        for block in _raw_blocks(path, BLOCK_BYTES):
-            if not block.isascii() or decoder.getstate()[0]:
-                decoder.decode(block)
-        decoder.decode(b"", final=True)
-    except UnicodeDecodeError:
-        return False
-    return True
+def _count_utf8(path: Path) -> tuple[int, int]:
+    """How many characters beyond ASCII are sound UTF-8, and how many bytes are not."""
+    decoder = codecs.getincrementaldecoder("utf-8")("replace")
+    sound = broken = 0
+    for block in _raw_blocks(path, BLOCK_BYTES):
+        if not block.isascii() or decoder.getstate()[0]:
+            text = decoder.decode(block)
+            bad = max(0, text.count("\ufffd") - block.count("\ufffd".encode()))
+            sound += len(text) - len(text.encode("ascii", "ignore")) - bad
+            broken += bad
+    return sound, broken + len(decoder.getstate()[0])
 
 
 def _known(encoding: str) -> str:

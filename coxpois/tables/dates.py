@@ -86,8 +86,8 @@ def _parse_pattern(text: pl.Series, spelling: str) -> pl.Series:
 
     month = pl.col("month").replace({name: str(at) for name, at in _MONTHS.items()})
     day = pl.concat_str("year", month, "day", separator="-").str.to_date("%Y-%m-%d", strict=False)
-    hour = pl.when(pl.col("half").is_null()).then(number("hour"))
-    hour = hour.otherwise(number("hour") % 12 + 12 * (pl.col("half") == "pm"))
+    by_halves = number("hour") % 12 + 12 * (pl.col("half") == "pm")
+    hour = by_halves.fill_null(number("hour"))
     zone = (60 * number("zone_hour") + number("zone_minute")) * pl.when(pl.col("sign") == "-").then(-1).otherwise(1)
     seconds = 60 * (60 * hour + number("minute") - zone) + number("second")
     ticks = day.cast(_MOMENT).to_physical() + (seconds * 1e6).round().cast(pl.Int64)

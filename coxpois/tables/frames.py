@@ -26,7 +26,7 @@ def open_frame(source: Any, reading: Reading, label: str) -> Table:
         return LazyTable(source, label, reading)
     pandas = sys.modules.get("pandas")
     if pandas is not None and isinstance(source, pandas.DataFrame):
-        return FrameTable(_from_pandas(source), label, reading)
+        return FrameTable(from_pandas(source), label, reading)
     if isinstance(source, dict) or hasattr(source, "__arrow_c_stream__") and not isinstance(source, pl.Series):
         with _evaluating(label):
             source = source.read_all() if hasattr(source, "read_all") else source
@@ -91,7 +91,7 @@ def _evaluating(label: str) -> Iterator[None]:
         raise InputError(f"Cannot read the {label}: {first_line(error)}") from error
 
 
-def _from_pandas(frame: Any) -> pl.DataFrame:
+def from_pandas(frame: Any) -> pl.DataFrame:
     """Column by column, because polars' own conversion needs pyarrow. A named index gives columns too."""
     levels = [at for at, name in enumerate(frame.index.names) if name is not None and name not in frame.columns]
     columns = [(frame.index.names[at], frame.index.get_level_values(at).to_series()) for at in levels]
