@@ -1,0 +1,201 @@
+"""Estimate the dispersion parameters from leaf totals, and carry the estimates from one sweep to the next."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from coxpois.covariance.algebra import Algebra
+from coxpois.covariance.axes import Axis
+from coxpois.covariance.gamma import gamma_score
+from coxpois.covariance.layouts import NotDefinite
+from coxpois.covariance.level import Setting, Structure
+from coxpois.covariance.moments import Moments, pairs_equation
+from coxpois.covariance.reml import Restricted, Totals
+from coxpois.covariance.roots import Root, find_root
+
+# Equations other than reml's are 0/0 at a variance of 0, and are read at this share of a cluster's sampling variance.
+_NEARLY_ZERO = 1e-6
+_LADDER = (4.0, 2.5, 1.5, 0.7, 0.2)  # coordinates at which to look for a positive variance
+_WORTH_POLISHING = 2.0  # a peak of the grid this far below the best log likelihood could still overtake it
+_MOST_ROUNDS = 30
+
+
+@dataclass
+class _Block:
+    """Parameters that are solved for together: all the shared ones, or those that one level has per parent."""
+
+    axes: list[Axis]
+    x: np.ndarray  # groups by axes
+    jacobian: np.ndarray | None = None
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        low, high = np.array([(axis.low, axis.high) for axis in self.axes]).T
+        return np.tile(low, (len(self.x), 1)), np.tile(high, (len(self.x), 1))
+
+
+class Dispersion:
+    def __init__(self, structure: Structure, method: str, events: np.ndarray) -> None:
+        self.structure, self.method = structure, method
+        self._held: list[Setting] = []
+        free: dict[int, list[Axis]] = {}
+        for depth, level in enumerate(structure.levels):
+            axes = [Axis.of_shape(depth, parameter) for parameter in level.parameters.values()]
+            held = {a.name: np.full(level.groups, level.fixed.get(a.name, a.value(np.array(a.start())))) for a in axes}
+            spread = float(level.shape(held)[level.layout.diagonal].mean())
+            least = 0.0 if method == "reml" else _NEARLY_ZERO
+            axes.insert(0, Axis.of_variance(depth, level, spread, level.clusters.total(events).sum(), least))
+            self._held.append({"variance": np.full(level.groups, level.fixed.get("variance", 0.0)), **held})
+            for axis in axes:
+                if axis.name not in level.fixed and level.fixed.get("variance") != 0:
+                    free.setdefault(depth if level.groups > 1 else 0, []).append(axis)
+        self._blocks = [
+            _Block(axes, np.tile([axis.start() for axis in axes], (structure.levels[depth].groups, 1)))
+            for depth, axes in free.items()
+        ]
+
+    def estimates(self) -> list[tuple[Axis, np.ndarray]]:
+        """The parameters that are not fixed, with their coordinates by group."""
+        return [pair for block in self._blocks for pair in zip(block.axes, block.x.T, strict=True)]
+
+    def settings(self) -> list[Setting]:
+        settings = [dict(held) for held in self._held]
+        for axis, x in self.estimates():
+            settings[axis.depth][axis.name] = axis.settled(x)
+        return settings
+
+    def update(self, totals: Totals, tolerance: float) -> bool:
+        """Move to the solution that is reached from here. Says whether it was found."""
+        for _ in range(_MOST_ROUNDS):
+            moved, converged = 0.0, True
+            for block in self._blocks:
+                root = self._solve(block, totals, tolerance, block.x, block.jacobian)
+                moved, converged = max(moved, np.abs(root.x - block.x).max()), converged and root.converged
+                block.x, block.jacobian = root.x, root.jacobian
+            if len(self._blocks) < 2 or moved <= max(tolerance, 1e-10):
+                return converged
+        return False
+
+    def search(self, totals: Totals) -> bool:
+        """Look further afield for a better solution. Says whether it moved to one."""
+        moved = False
+        for block in self._blocks:
+            for column, axis in enumerate(block.axes):
+                if axis.name == "variance":
+                    moved |= self._leave_zero(block, column, totals)
+                elif self.method == "reml":
+                    moved |= self._scan(block, column, totals)
+        return moved
+
+    def save(self) -> dict[str, np.ndarray]:
+        state = {f"dispersion_{i}": block.x for i, block in enumerate(self._blocks)}
+        return state | {f"jacobian_{i}": b.jacobian for i, b in enumerate(self._blocks) if b.jacobian is not None}
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        for i, block in enumerate(self._blocks):
+            block.x, block.jacobian = state[f"dispersion_{i}"], state.get(f"jacobian_{i}")
+
+    def start_from(self, settings: Sequence[Setting]) -> None:
+        for block in self._blocks:
+            x = [[axis.coordinate(value) for value in settings[axis.depth][axis.name]] for axis in block.axes]
+            block.x = np.clip(np.array(x).T, *block.bounds())
+
+    def _trial(self, block: _Block, x: np.ndarray) -> list[Setting]:
+        settings = self.settings()
+        for axis, coordinates in zip(block.axes, x.T, strict=True):
+            settings[axis.depth][axis.name] = axis.value(coordinates)
+        return settings
+
+    def _equations(self, block: _Block, totals: Totals, x: np.ndarray) -> tuple[np.ndarray, float]:
+        settings, levels = self._trial(block, x), self.structure.levels
+        if self.method == "gamma":
+            variance = float(settings[0]["variance"][0])
+            return np.array([[gamma_score(variance, totals) * block.axes[0].rate(variance)]]), 0.0
+        algebra = Algebra.at(self.structure, settings, totals.risk)
+        if self.method == "reml":
+            likelihood = Restricted(algebra, totals)
+            scores = [
+                likelihood.score(axis.depth, levels[axis.depth].covariance_slope(settings[axis.depth], axis.name))
+                * axis.rate(settings[axis.depth][axis.name][0])
+                for axis in block.axes
+            ]
+            return np.array([scores]), likelihood.value
+        moments = {depth: Moments(algebra, totals, depth, settings[depth]) for depth in {a.depth for a in block.axes}}
+        columns = [
+            pairs_equation(levels[axis.depth], settings[axis.depth], totals)
+            if self.method == "pairs" and axis.name != "variance"
+            else moments[axis.depth].equation(axis.name)
+            for axis in block.axes
+        ]
+        return np.column_stack(columns), 0.0
+
+    def _solve(
+        self, block: _Block, totals: Totals, tolerance: float, x: np.ndarray, jacobian: np.ndarray | None = None
+    ) -> Root:
+        return find_root(partial(self._equations, block, totals), x, *block.bounds(), tolerance, jacobian)
+
+    def _leave_zero(self, block: _Block, column: int, totals: Totals) -> bool:
+        """A variance can rest at 0 although a positive solution lies beyond a dip."""
+        axis, start = block.axes[column], block.x.copy()
+        stuck = block.x[:, column] <= axis.low
+        for rung in _LADDER:
+            if not stuck.any():
+                break
+            trial = block.x.copy()
+            trial[stuck, column] = min(rung, axis.high)
+            rising = stuck & (self._equations(block, totals, trial)[0][:, column] > 0)
+            start[rising] = trial[rising]
+            stuck &= ~rising
+        return not np.array_equal(start, block.x) and self._adopt(block, totals, start)
+
+    def _scan(self, block: _Block, column: int, totals: Totals) -> bool:
+        """Profile the likelihood over a grid of one shape parameter, and climb from its other peaks."""
+        axis = block.axes[column]
+        grid = axis.grid()
+        points, values = self._profile(block, column, totals, grid)
+        padded = np.r_[-np.inf, values, -np.inf]
+        peaks = np.flatnonzero((values > padded[:-2]) & (values >= padded[2:]))
+        here, moved = self._equations(block, totals, block.x)[1], False
+        for peak in peaks[np.argsort(-values[peaks])]:
+            elsewhere = abs(grid[peak] - block.x[0, column]) > grid[1] - grid[0]
+            if values[peak] > here + 1e-6 or (elsewhere and values[peak] > here - _WORTH_POLISHING):
+                moved |= self._adopt(block, totals, points[peak])
+        return moved
+
+    def _profile(
+        self, block: _Block, column: int, totals: Totals, grid: np.ndarray
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """At each grid point, the likelihood with that level's variance roughly at its best."""
+        depth = block.axes[column].depth
+        varied = [j for j, axis in enumerate(block.axes) if (axis.depth, axis.name) == (depth, "variance")]
+        low, high = (bound[:, varied] for bound in block.bounds())
+        x, jacobian, points, values = block.x.copy(), None, [], np.full(len(grid), -np.inf)
+
+        def equations(variance: np.ndarray) -> tuple[np.ndarray, float]:
+            x[:, varied] = variance
+            scores, value = self._equations(block, totals, x)
+            seen[:] = scores[:, varied]
+            return scores[:, varied], value
+
+        seen = np.zeros(low.shape)
+        for i, coordinate in enumerate(grid):
+            x[0, column] = coordinate
+            if self.structure.levels[depth].is_definite(self._trial(block, x)[depth]):
+                root = find_root(equations, x[:, varied], low, high, 0.05, jacobian)
+                # The last step was not evaluated, and gains about half its slope.
+                values[i] = root.value + max(float(np.vdot(seen, root.x - x[:, varied])) / 2, 0.0)
+                x[:, varied], jacobian = root.x, root.jacobian
+            points.append(x.copy())
+        return points, values
+
+    def _adopt(self, block: _Block, totals: Totals, start: np.ndarray) -> bool:
+        """Solve from another start, and keep the result unless the likelihood is no better there."""
+        try:
+            root = self._solve(block, totals, 1e-4, start)
+        except NotDefinite:
+            return False
+        if self.method == "reml" and root.value <= self._equations(block, totals, block.x)[1] + 1e-6:
+            return False
+        block.x, block.jacobian = root.x, root.jacobian
+        return True

@@ -1,0 +1,49 @@
+"""The published estimators' equations. Each gives, for each group of a level, a number of order 1 whose
+sign says which way the published update would move the parameter, and which is 0 at its fixed point."""
+
+import numpy as np
+
+from coxpois.covariance.algebra import Algebra
+from coxpois.covariance.level import Level, Setting
+from coxpois.covariance.reml import Totals
+
+
+class Moments:
+    """One level's M - C = C Z'(gg' - H)Z C."""
+
+    def __init__(self, algebra: Algebra, totals: Totals, depth: int, setting: Setting) -> None:
+        self.level, self.setting = algebra.structure.levels[depth], setting
+        self.covariance = algebra.factors[depth].covariance
+        sums = algebra.solve((totals.events - totals.risk)[:, None]).sums[depth]
+        self.predicted = self.level.layout.multiply(self.covariance, sums)[:, 0]
+        self.explained = algebra.explained(depth)
+
+    def equation(self, name: str) -> np.ndarray:
+        level, diagonal = self.level, self.level.layout.diagonal
+        if name == "variance":
+            # As a ratio, which removes the fixed point that the update always has at 0.
+            weights = level.shape(self.setting)[diagonal]
+            seen = level.sum_clusters(weights * self.predicted**2)
+            expected = level.sum_clusters(weights * self.explained[diagonal])
+            informed = expected > 1e-13 * level.sum_clusters(weights * self.covariance[diagonal])
+            return _ratio(2 * (seen - expected), seen + expected, informed)
+        slope = np.where(level.pairs.same, 0.0, level.shape(self.setting, name))
+        excess = level.sum_pairs(slope * (level.layout.outer(self.predicted, self.predicted) - self.explained))
+        spread = np.sqrt(level.sum_pairs(slope**2) * level.sum_clusters(self.explained[diagonal] ** 2))
+        return _ratio(excess, spread, spread > 0)
+
+
+def pairs_equation(level: Level, setting: Setting, totals: Totals) -> np.ndarray:
+    """The mean of b_r b_s over neighbors, less that of their covariance. Leaves are this level's clusters."""
+    assert totals.pair_means is not None
+    at_risk = totals.risk > 0
+    means, present = level.clusters.total(np.where(at_risk, totals.pair_means, 0)), level.clusters.total(1.0 * at_risk)
+    counted = level.pairs.linked * level.layout.outer(present, present)
+    seen, modelled = counted @ level.layout.outer(means, means), counted @ level.covariance(setting)
+    scale = abs(seen) + counted.sum() * setting["variance"]
+    return _ratio(np.array([seen - modelled]), scale, scale > 0)
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray, informed: np.ndarray) -> np.ndarray:
+    """A parameter of which the data say nothing is sent to its lower bound."""
+    return np.divide(top, bottom, out=np.full(len(top), -1.0), where=informed)

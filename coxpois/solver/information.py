@@ -1,0 +1,64 @@
+"""The exact information for the coefficients under random effects.
+
+K = Khat - J' (W^-1 - A)^-1 J, with W = U^-1/2 V U^-1/2 and A = N' diag(1/d_h) N. A product with A is a sweep,
+so all columns go through block conjugate gradients together, preconditioned with W. W may be singular:
+W^-1 times the search directions is carried by its own recurrence.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from coxpois.covariance.algebra import Algebra
+
+# What is left of the correction, as a share of K. It is quadratic in the residual.
+_TOLERANCE = 1e-12
+_MOST_STEPS = 200
+
+
+def invert(information: np.ndarray) -> np.ndarray:
+    """The inverse of a symmetric matrix. A direction with no information gets a huge variance."""
+    scale = 1 / np.sqrt(np.maximum(information.diagonal(), 1e-200))
+    sizes, directions = np.linalg.eigh(information * np.outer(scale, scale))
+    root = scale[:, None] * directions / np.sqrt(np.maximum(sizes, 1e-15))
+    return root @ root.T
+
+
+def exact_information(
+    information: np.ndarray,
+    slopes: np.ndarray,
+    effects: np.ndarray,
+    algebra: Algebra,
+    product: Callable[[np.ndarray], np.ndarray],
+) -> tuple[np.ndarray, bool]:
+    """K from Khat, J and U, where `product` multiplies by A; and whether the solve converged."""
+    scale, root = 1 / np.sqrt(np.maximum(information.diagonal(), 1e-200)), np.sqrt(effects)[:, None]
+    exact, p = information * np.outer(scale, scale), len(scale)
+    # E rides along: it points at the slowest direction, in which the baseline takes up a rise in all the effects.
+    fitted = algebra.risk * effects
+    residual = np.column_stack([slopes * scale, fitted / np.sqrt(fitted.sum())])
+    search = preimage = image = np.empty((len(effects), 0))
+    for _ in range(_MOST_STEPS):
+        smoothed = algebra.shrink(residual / root) / root
+        if converged := np.vdot(invert(exact), residual[:, :p].T @ smoothed[:, :p]) <= _TOLERANCE:
+            break
+        overlap = image.T @ smoothed
+        search, preimage = smoothed - search @ overlap, residual - preimage @ overlap
+        # Directions that have run out are dropped before the sweep, which also keeps the rest well apart.
+        keep = _orthonormaliser(search.T @ preimage)
+        search, preimage = search @ keep, preimage @ keep
+        if converged := not keep.size:
+            break
+        image = preimage - product(search)
+        keep = _orthonormaliser(search.T @ image)
+        search, preimage, image = search @ keep, preimage @ keep, image @ keep
+        step = search.T @ residual
+        exact -= step[:, :p].T @ step[:, :p]
+        residual -= image @ step
+    return exact / np.outer(scale, scale), bool(converged)
+
+
+def _orthonormaliser(gram: np.ndarray) -> np.ndarray:
+    sizes, directions = np.linalg.eigh((gram + gram.T) / 2)
+    keep = sizes > max(1e-10 * sizes[-1], 1e-24)
+    return directions[:, keep] / np.sqrt(sizes[keep])
