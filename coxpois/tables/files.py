@@ -88,13 +88,13 @@ def find_files(given: str) -> list[File]:
     if os.path.isfile(path):
         return [File(path, path.name)]
     if os.path.isdir(path):
-        paths = _folder_files(path)
+        paths, root = _folder_files(path), str(path)
     elif os.path.exists(path):
         raise InputError(f"{given} is not a regular file. A table is read twice, so save it to a file first.")
     else:
         paths = _glob_files(path, given)
-    root = os.path.commonpath([path.parent for path in paths])
-    files = [File(path, os.path.relpath(path, root or ".")) for path in paths]
+        root = os.path.commonpath([path.parent for path in paths]) or "."
+    files = [File(path, os.path.relpath(path, root)) for path in paths]
     return sorted(files, key=lambda file: (_natural(file.name), file.name))
 
 

@@ -40,6 +40,7 @@ class Records:
         self._regular: dict[int, int] = {}  # by first line, the height of chunks that passed on an earlier reading
         # What was left out, by line.
         self.repeated_names: set[int] = set()
+        self.comments: set[int] = set()
         self.footers: dict[int, str] = {}
         self.totals: dict[int, str] = {}
 
@@ -107,6 +108,7 @@ class Records:
         write = csv.writer(text, delimiter=self.separator, lineterminator="\n").writerow
         for index, (line, cells) in enumerate(records):
             if cells[0].startswith("#") and (len(cells) != self._width or filled(cells) == 1):
+                self.comments.add(line)
                 continue
             if self._repeats_names(cells):
                 self.repeated_names.add(line)

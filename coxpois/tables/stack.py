@@ -90,7 +90,9 @@ class Stack(Table):
         if series.null_count() == len(series):
             return pl.Series([], dtype=dtype).clear(len(series))
         if is_text(dtype):
-            return to_labels(series).str.zfill(self._widths.get(column, 0)).cast(dtype)
+            labels = to_labels(series)
+            digits = labels.str.contains("^[0-9]+$").fill_null(False)
+            return labels.str.zfill(self._widths.get(column, 0)).zip_with(digits, labels).cast(dtype)
         cast = series.cast(dtype, strict=False)
         if series.dtype.is_integer() and not cast.cast(series.dtype, strict=False).equals(series):
             raise InputError(

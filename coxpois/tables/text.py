@@ -145,9 +145,10 @@ class TextTable(Table):
 
     def _report_left_out(self) -> None:
         records = self._records
-        if records.repeated_names:
-            lines = records.repeated_names
+        if lines := records.repeated_names:
             note(f"{self.name}: skipped {count(len(lines), 'repeat')} of the column names, from line {min(lines)}.")
+        if lines := records.comments:
+            note(f"{self.name}: skipped {count(len(lines), 'comment line')}, from line {min(lines)}.")
         if records.footers:
             line, text = min(records.footers.items())
             note(

@@ -68,6 +68,7 @@ def test_partition_folders_give_columns(tmp_path):
     table = open_table(tmp_path)
     assert table.read().rows() == [(1, 2001, "06"), (2, 2001, "06"), (1, 2002, "36"), (2, 2002, "36")]
     assert table.read(["year"]).height == 4
+    assert open_table(tmp_path / "year=2001").read().rows() == [(1, "06"), (2, "06")]
 
 
 def test_paths_that_lead_nowhere(folder):
