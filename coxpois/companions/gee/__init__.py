@@ -1,0 +1,1 @@
+"""Weighted estimating equations for a case-control sample of a clustered cohort."""

@@ -1,0 +1,96 @@
+"""Raking: tilt the sampling weights until the sample reproduces totals that are known for the whole cohort.
+
+The sampling strata's own counts are always among the totals. They are met by scaling within each stratum, so the
+work does not grow with the square of the number of strata.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from coxpois.companions.gee.equations import Sample, summer
+
+MOST_ITERATIONS = 100
+# The largest gap left between a weighted total and its target, over the cohort's size and the auxiliary's spread.
+TOLERANCE = 1e-11
+
+
+@dataclass(frozen=True)
+class Auxiliaries:
+    values: np.ndarray  # (sampled people, auxiliaries)
+    totals: np.ndarray  # (clusters, auxiliaries), over the whole cohort
+    counts: np.ndarray  # (clusters, 2): the cohort's non-cases and cases
+
+
+@dataclass(frozen=True)
+class Raking:
+    weights: np.ndarray
+    gaps: np.ndarray  # by auxiliary, on the scale of TOLERANCE
+
+    @property
+    def met(self) -> bool:
+        return bool(np.abs(self.gaps).max() < 100 * TOLERANCE)
+
+
+def _stratum_means(sample: Sample, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    sizes = sample.population.reshape(-1, 1)
+    return summer(sample.stratum, len(sizes)) @ (values * weights[:, None]) / np.maximum(sizes, 1)
+
+
+def _spread(values: np.ndarray) -> np.ndarray:
+    spread = values.std(axis=0)
+    return np.where(spread > 0, spread, 1.0)
+
+
+def _regress(centred: np.ndarray, weights: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve with the weighted cross-products of unit-scale auxiliaries, leaving out directions that do not vary."""
+    values, vectors = np.linalg.eigh((centred.T * weights) @ centred)
+    kept = values > 1e-12 * weights.sum()
+    return (vectors[:, kept] / values[kept]) @ (vectors[:, kept].T @ right)
+
+
+def rake(sample: Sample, auxiliaries: Auxiliaries) -> Raking:
+    """Newton's method on the convex dual. Totals that no positive weights can meet leave gaps."""
+    stratum, sizes = sample.stratum, sample.population.ravel()
+    spread = _spread(auxiliaries.values)
+    means = _stratum_means(sample, sample.weights, auxiliaries.values)
+    z = (auxiliaries.values - means[stratum]) / spread
+    target = (auxiliaries.totals.sum(axis=0) - sizes @ means) / spread
+
+    def tilted(tilt: np.ndarray) -> tuple[np.ndarray, float]:
+        raw = np.exp(z @ tilt)
+        total = np.bincount(stratum, raw, len(sizes))
+        return raw * sizes[stratum] / total[stratum], sizes @ np.log(np.where(sizes > 0, total, 1)) - target @ tilt
+
+    tilt = np.zeros(z.shape[1])
+    weights, dual = tilted(tilt)
+    for _ in range(MOST_ITERATIONS):
+        gap = target - weights @ z
+        step = _regress(z - _stratum_means(sample, weights, z)[stratum], weights, gap)
+        if np.abs(gap).max() < TOLERANCE * sizes.sum() or np.abs(z @ tilt).max() > 200:
+            break
+        step *= 3 / max(np.abs(z @ step).max(), 3)
+        for _ in range(30):
+            trial, value = tilted(tilt + step)
+            if value <= dual + 1e-13 * sizes.sum():
+                tilt, weights, dual = tilt + step, trial, value
+                break
+            step /= 2
+    return Raking(weights, (target - weights @ z) / sizes.sum())
+
+
+def calibrated_scores(
+    sample: Sample, auxiliaries: Auxiliaries, weights: np.ndarray, coefficients: np.ndarray
+) -> np.ndarray:
+    """Each cluster's score: what its known totals predict, plus the weighted residuals of its sampled people."""
+    stratum, spread = sample.stratum, _spread(auxiliaries.values)
+    z = auxiliaries.values / spread
+    u = sample.x * (sample.event - expit(sample.x @ coefficients))[:, None]
+    z_means, u_means = _stratum_means(sample, weights, z), _stratum_means(sample, weights, u)
+    z_centred, u_centred = z - z_means[stratum], u - u_means[stratum]
+    slopes = _regress(z_centred, weights, (z_centred.T * weights) @ u_centred)
+    levels = (u_means - z_means @ slopes).reshape(len(sample.population), 2, -1)
+    predicted = (auxiliaries.counts[:, :, None] * levels).sum(axis=1) + (auxiliaries.totals / spread) @ slopes
+    residuals = (u_centred - z_centred @ slopes) * weights[:, None]
+    return predicted + summer(sample.cluster, sample.clusters) @ residuals

@@ -1,0 +1,124 @@
+"""`coxpois gee`: options in, result out."""
+
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from coxpois.companions.gee.calibration import calibrated_scores, rake
+from coxpois.companions.gee.equations import Solution, solve_exchangeable, solve_independent
+from coxpois.companions.gee.options import Options
+from coxpois.companions.gee.study import Study, read_auxiliaries, read_study
+from coxpois.companions.odds import odds_forest, odds_ratios, odds_text, warn_of_fit
+from coxpois.companions.result import Result
+from coxpois.errors import InputError
+from coxpois.messages import Warnings, count
+from coxpois.results import text
+
+
+def run(options: Options) -> Result:
+    """Population-average odds ratios from a case-control sample of a clustered cohort."""
+    if options.calibrate and options.correlation == "exchangeable":
+        raise InputError("--calibrate works only under independence. Leave out --correlation exchangeable.")
+    if options.cells is not None and not options.calibrate:
+        raise InputError("--cells serves calibration. Say what to calibrate to, as in --calibrate 'sex + C(stage)'.")
+    warnings = Warnings()
+    study = read_study(options, warnings)
+    columns = study.columns
+    try:
+        weights, solution, covariance = _calibrated(options, study) if options.calibrate else _plain(options, study)
+    except np.linalg.LinAlgError:
+        raise InputError("The terms tell cases from controls perfectly, so no fit exists. Shorten --formula.") from None
+    _warn(warnings, options, solution)
+    warn_of_fit(warnings, solution.converged, columns.names, solution.drifting[1:])
+
+    unscale = np.diag(np.append(1, 1 / columns.scales))
+    unscale[0, 1:] = -columns.means[0] / columns.scales
+    names, covariance = ["Intercept", *columns.names], unscale @ covariance @ unscale.T
+    coefficients = odds_ratios(names, unscale @ solution.coefficients, covariance, np.append(1, columns.per))
+    return Result(
+        method="gee",
+        options=options,
+        summary=_summary(options, study, weights, solution, coefficients),
+        tables={"coefficients": coefficients, "weights": _weights(study, weights)},
+        figures={"forest": partial(odds_forest, coefficients[1:])} if columns.names else {},
+        details={
+            "formula": study.groups.formula.text,
+            "groups": int((study.groups.sizes > 0).sum()),
+            "rows": len(weights),
+            "rho": solution.rho if options.correlation == "exchangeable" else None,
+            "iterations": solution.iterations,
+            "terms": names,
+            "covariance": covariance.tolist(),
+        },
+        warnings=warnings,
+        converged=solution.converged,
+    )
+
+
+def _plain(options: Options, study: Study) -> tuple[np.ndarray, Solution, np.ndarray]:
+    weights = study.sample.weights
+    solution = solve_independent(study.sample, weights)
+    if options.correlation == "exchangeable":
+        if solution.drifting.any():
+            raise InputError(
+                "A coefficient may be infinite, so no exchangeable fit exists. "
+                "Leave out --correlation exchangeable to see which, and shorten --formula."
+            )
+        solution = solve_exchangeable(study.sample, solution)
+    return weights, solution, solution.covariance()
+
+
+def _calibrated(options: Options, study: Study) -> tuple[np.ndarray, Solution, np.ndarray]:
+    names, auxiliaries = read_auxiliaries(options, study.groups)
+    raking = rake(study.sample, auxiliaries)
+    if not raking.met:
+        raise InputError(
+            f"No positive weights make the sample reproduce the total of {names[np.abs(raking.gaps).argmax()]}. "
+            "The cohort has people of a kind that the sample lacks: merge levels, or shorten --calibrate."
+        )
+    solution = solve_independent(study.sample, raking.weights)
+    scores = calibrated_scores(study.sample, auxiliaries, raking.weights, solution.coefficients)
+    return raking.weights, solution, solution.covariance(scores)
+
+
+def _warn(warnings: Warnings, options: Options, solution: Solution) -> None:
+    if options.correlation == "exchangeable" and options.design == "stratified":
+        warnings.add(
+            "An exchangeable working correlation is biased under the stratified design, because it depends on who was "
+            "sampled: person-level coefficients come out 4-6% too large in simulations. Prefer independence."
+        )
+    if solution.rho_held:
+        warnings.add(
+            f"The working correlation was held at {solution.rho:.3g}: its estimate is too near to, or beyond, what "
+            "groups of this size allow. Prefer independence."
+        )
+
+
+def _weights(study: Study, weights: np.ndarray) -> pl.DataFrame:
+    groups = study.groups
+    labels = pl.Series(groups.labels, dtype=pl.String).gather(groups.group)
+    return pl.DataFrame({"row": groups.rows, "group": labels, "event": study.sample.event, "weight": weights}).sort(
+        "row"
+    )
+
+
+def _summary(
+    options: Options, study: Study, weights: np.ndarray, solution: Solution, coefficients: pl.DataFrame
+) -> str:
+    (controls, cases), cohort = study.sample.drawn.sum(axis=0), study.sample.population.sum(axis=0)
+    rho = f" (rho {text.number(solution.rho, 3)})" if options.correlation == "exchangeable" else ""
+    calibrated = f", calibrated to {text.printable(options.calibrate)}" if options.calibrate else ""
+    return "\n".join(
+        [
+            f"Weighted GEE, {options.design} design; working correlation: {options.correlation}{rho}",
+            f"Cohort of {cohort.sum():,.0f} with {count(cohort[1], 'case')}; sample of {count(cases, 'case')} and "
+            f"{count(controls, 'control')} in {count((study.groups.sizes > 0).sum(), 'group')}",
+            f"Weights from {text.number(weights.min(), 3)} to {text.number(weights.max(), 3)}{calibrated}",
+            f"{'Converged' if solution.converged else 'NOT converged'} in {count(solution.iterations, 'iteration')}",
+            "",
+            odds_text(coefficients),
+            "",
+            "The intercept's ratio is the odds when every term is 0. Standard errors are sandwich, by group.",
+        ]
+    )

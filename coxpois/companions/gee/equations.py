@@ -1,0 +1,127 @@
+"""Weighted logistic estimating equations and their sandwich variance, in time linear in the sample."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.special import expit, log_expit, logit
+
+MOST_ITERATIONS = 100
+# Twice the gain in weighted log likelihood that a step promises, with weights scaled to average 1.
+TOLERANCE = 1e-16
+# The working correlation is kept where the eigenvalues of every cluster's correlation matrix are at least this.
+LEAST_EIGENVALUE = 0.05
+
+
+def summer(codes: np.ndarray, count: int) -> sparse.csr_array:
+    """The matrix that sums rows by their code."""
+    return sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))), shape=(count, len(codes)))
+
+
+@dataclass(frozen=True)
+class Sample:
+    x: np.ndarray  # (people, coefficients), the intercept first
+    event: np.ndarray  # (people,) 0 or 1
+    cluster: np.ndarray  # (people,) from 0
+    clusters: int  # some may have nobody in the sample
+    population: np.ndarray  # non-cases and cases: (clusters, 2) when sampled by cluster, else (1, 2)
+
+    @property
+    def stratum(self) -> np.ndarray:
+        """Each person's place in the flattened `population`."""
+        return self.event + 2 * self.cluster if len(self.population) > 1 else self.event
+
+    @property
+    def drawn(self) -> np.ndarray:
+        return np.bincount(self.stratum, minlength=self.population.size).reshape(-1, 2)
+
+    @property
+    def stratum_weights(self) -> np.ndarray:
+        return self.population / np.maximum(self.drawn, 1)
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.stratum_weights.ravel()[self.stratum]
+
+
+@dataclass(frozen=True)
+class Solution:
+    coefficients: np.ndarray
+    bread: np.ndarray  # minus the slope of the equations; not symmetric when rho is not 0
+    scores: np.ndarray  # (clusters, coefficients)
+    rho: float
+    rho_held: bool
+    iterations: int
+    converged: bool
+    drifting: np.ndarray  # coefficients that still move though the fit has stopped improving: may be infinite
+
+    def covariance(self, scores: np.ndarray | None = None) -> np.ndarray:
+        influence = np.linalg.solve(self.bread, (self.scores if scores is None else scores).T)
+        return influence @ influence.T
+
+
+def solve_independent(sample: Sample, weights: np.ndarray) -> Solution:
+    """Weighted logistic regression, by Newton steps that are halved if need be."""
+    x, sign = sample.x, 2.0 * sample.event - 1
+    beta = np.zeros(x.shape[1])
+    beta[0] = logit(np.average(sample.event, weights=weights))
+    loglik, iterations = weights @ log_expit(sign * (x @ beta)), 0
+    while True:
+        miss = expit(-sign * (x @ beta))
+        residual = weights * sign * miss
+        bread = (x.T * (weights * miss * (1 - miss))) @ x
+        score = residual @ x
+        step = np.linalg.solve(bread, score)
+        promise = score @ step / weights.mean()
+        # Near separation the information vanishes with the promise, so stop while it can still be inverted.
+        converged = promise < TOLERANCE or (promise < 1e-9 and np.abs(step).max() > 0.1)
+        if converged or iterations == MOST_ITERATIONS:
+            break
+        for _ in range(40):
+            trial = weights @ log_expit(sign * (x @ (beta + step)))
+            if trial >= loglik - 1e-12 * abs(loglik):
+                break
+            step /= 2
+        beta, loglik, iterations = beta + step, trial, iterations + 1
+    scores = summer(sample.cluster, sample.clusters) @ (x * residual[:, None])
+    return Solution(beta, bread, scores, 0.0, False, iterations, bool(converged), converged & (np.abs(step) > 1e-2))
+
+
+def solve_exchangeable(sample: Sample, start: Solution) -> Solution:
+    """Alternate the weighted moment estimate of the correlation with a scoring step."""
+    x, sign, weights = sample.x, 2.0 * sample.event - 1, sample.weights
+    by_cluster = summer(sample.cluster, sample.clusters)
+    size = np.bincount(sample.cluster, minlength=sample.clusters)
+    lowest = (LEAST_EIGENVALUE - 1) / max(size.max() - 1, 1)
+    beta, iterations = start.coefficients, 0
+    while True:
+        eta = np.clip(x @ beta, -100, 100)
+        pearson = sign * np.exp(-sign * eta / 2)
+        d = x / (2 * np.cosh(eta / 2))[:, None]
+        free = pair_correlation(sample, pearson)
+        rho = float(np.clip(free, lowest, 1 - LEAST_EIGENVALUE))
+        shrunk = (by_cluster @ d) * (rho / (1 + (size - 1) * rho))[:, None]
+        weighted = d * weights[:, None]
+        scores = by_cluster @ (weighted * pearson[:, None]) - shrunk * (by_cluster @ (weights * pearson))[:, None]
+        bread = weighted.T @ d - shrunk.T @ (by_cluster @ weighted)
+        step = np.linalg.solve(bread, scores.sum(axis=0))
+        converged = bool(np.abs(step).max() < 1e-9)
+        if converged or iterations == MOST_ITERATIONS:
+            return Solution(beta, bread, scores, rho, rho != free, iterations, converged, start.drifting)
+        beta, iterations = beta + step / max(np.abs(step).max(), 1), iterations + 1
+
+
+def pair_correlation(sample: Sample, pearson: np.ndarray) -> float:
+    """The mean product of residuals over pairs in a cluster, each weighted by its inverse chance of being drawn."""
+    cell = 2 * sample.cluster + sample.event
+    count, total, squares = (
+        np.bincount(cell, values, 2 * sample.clusters).reshape(-1, 2) for values in (None, pearson, pearson**2)
+    )
+    single = sample.stratum_weights
+    alike = single * (sample.population - 1) / np.maximum(sample.drawn - 1, 1)
+
+    def over_pairs(total: np.ndarray, squares: np.ndarray) -> float:
+        return float((alike * (total**2 - squares)).sum() / 2 + (single * total).prod(axis=1).sum())
+
+    pairs = over_pairs(count, count)
+    return over_pairs(total, squares) / pairs if pairs else 0.0

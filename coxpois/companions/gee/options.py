@@ -1,0 +1,31 @@
+"""The options of `coxpois gee`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from coxpois.companions.sample_options import SampleOptions
+from coxpois.options.declare import TABLE, TEXT, choice, option, reuse
+from coxpois.options.vocabulary import FitOptions
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(SampleOptions):
+    """Population-average odds ratios from a case-control sample of a clustered cohort."""
+
+    totals: Any = reuse(SampleOptions, "totals", required=True)
+    cells: Any = option(
+        TABLE, "For --calibrate, the whole cohort by cell: group, its variables, population, cases.", group="Tables"
+    )
+    design: str = option(
+        choice("case-control", "stratified"),
+        "How cases and controls were drawn: from the whole cohort (case-control), or within each group (stratified).",
+        group="Model",
+        required=True,
+    )
+    correlation: str = option(
+        choice("independence", "exchangeable"), "The working correlation within a group.", "independence", group="Model"
+    )
+    calibrate: str | None = option(
+        TEXT, "A formula whose totals, among cases and among non-cases, the weights must reproduce.", group="Model"
+    )
+    per: dict[str, float | str] = reuse(FitOptions, "per", help="The increment that an odds ratio is given for.")

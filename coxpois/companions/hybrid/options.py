@@ -1,0 +1,32 @@
+"""The options of `coxpois hybrid`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from coxpois.companions.sample_options import SampleOptions
+from coxpois.options.declare import TABLE, choice, option, reuse, whole
+from coxpois.options.vocabulary import FitOptions
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(SampleOptions):
+    """Person-level odds ratios from area totals and a small case-control sample in each area."""
+
+    totals: Any = reuse(SampleOptions, "totals", required=True)
+    cells: Any = option(TABLE, "The population of every covariate cell: group, covariates, population.", group="Tables")
+    margins: Any = option(
+        TABLE, "In place of --cells: group, and how many people have each of two 0/1 covariates.", group="Tables"
+    )
+    likelihood: str = option(
+        choice("exact", "binomial", "normal", "poisson", "mixed"),
+        "How the unsampled people enter. mixed starts from binomial and makes groups exact until the fit settles.",
+        "exact",
+        group="Model",
+    )
+    exact_groups: int = option(
+        whole(0),
+        "With an approximation, make this many groups exact: those with the fewest unsampled cases.",
+        0,
+        group="Model",
+    )
+    per: dict[str, float | str] = reuse(FitOptions, "per", help="The increment that an odds ratio is given for.")

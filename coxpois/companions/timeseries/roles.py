@@ -1,0 +1,85 @@
+"""Which column of the daily table plays which part."""
+
+from dataclasses import dataclass
+
+from coxpois.companions.timeseries.options import Options
+from coxpois.design.formula import Formula, parse
+from coxpois.errors import InputError
+from coxpois.messages import Warnings, note
+from coxpois.options.declare import flag
+from coxpois.tables.roles import is_code, listing
+from coxpois.tables.source import Table
+
+USUAL_NAMES = {
+    "date": ("date",),
+    "exposure": ("exposure", "pm25", "pm"),
+    "site": ("site", "city", "county"),
+    "age": ("age", "age_group"),
+    "population": ("population", "at_risk"),
+    "temperature": ("temperature", "temp"),
+    "dew_point": ("dew_point", "dewpoint", "dew"),
+}
+# Degrees of freedom of the splines of the day's value and of the three days before.
+WEATHER_DF = {"temperature": 6, "dew_point": 3}
+CALENDAR = {"year", "month", "day", "week", "weekday", "dow", "doy", "time", "season", "holiday"}
+
+
+@dataclass(frozen=True)
+class Roles:
+    date: str
+    exposure: str
+    site: str | None
+    age: str | None
+    population: str | None
+    weather: dict[str, int]  # column: degrees of freedom
+    formula: Formula | None
+    outcomes: list[str]
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return self.formula.variables if self.formula else ()
+
+
+def find_roles(table: Table, options: Options, warnings: Warnings) -> Roles:
+    found = {role: column for role in USUAL_NAMES if (column := _column(table, role, getattr(options, role)))}
+    for role in ("date", "exposure"):
+        if role not in found:
+            raise InputError(
+                f"{table.name} has no column named {' or '.join(USUAL_NAMES[role])}. Name it with {flag(role)}. "
+                f"The columns are {listing(list(table.schema))}."
+            )
+    for role in [role for role in WEATHER_DF if role not in found]:
+        warnings.add(f"The fit is not adjusted for {role.replace('_', ' ')}. Name its column with {flag(role)}.")
+    formula = parse(options.formula, list(table.schema)) if options.formula else None
+    taken = [*found.values(), *(formula.variables if formula else ())]
+    outcomes = [table.require(name, "--outcomes") for name in options.outcomes] or _spare(table, taken)
+    for column in [*found.values(), *outcomes]:
+        if [*found.values(), *outcomes].count(column) > 1 or (column in outcomes and column in taken):
+            raise InputError(f"Column '{column}' of {table.name} is given two roles. Name it once.")
+    note(f"Roles: {', '.join(f'{role} = {column}' for role, column in found.items())}. Outcomes: {listing(outcomes)}.")
+    weather = {found[role]: df for role, df in WEATHER_DF.items() if role in found}
+    site, age, population = (found.get(role) for role in ("site", "age", "population"))
+    return Roles(found["date"], found["exposure"], site, age, population, weather, formula, outcomes)
+
+
+def _column(table: Table, role: str, given: str | None) -> str | None:
+    if given:
+        return table.require(given, flag(role))
+    found = [column for name in USUAL_NAMES[role] if (column := table.find(name))]
+    if len(found) > 1:
+        raise InputError(f"{table.name} has both '{found[0]}' and '{found[1]}'. Say which with {flag(role)}.")
+    return found[0] if found else None
+
+
+def _spare(table: Table, taken: list[str]) -> list[str]:
+    spare = [name for name in table.schema if name not in taken]
+    outcomes = [
+        name
+        for name in spare
+        if table.schema[name].is_numeric() and not is_code(name) and name.casefold() not in CALENDAR
+    ]
+    if not outcomes:
+        raise InputError(f"{table.name} has no column of counts without another role. Name them with --outcomes.")
+    if left_out := [name for name in spare if name not in outcomes]:
+        note(f"Not taken as outcomes, being text, codes or parts of the calendar: {listing(left_out)}.")
+    return outcomes

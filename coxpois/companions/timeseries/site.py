@@ -1,0 +1,39 @@
+"""One site's days, and the design that all its outcomes share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from coxpois.companions.timeseries.poisson import SiteModel
+from coxpois.companions.timeseries.splines import natural_spline
+
+
+@dataclass(frozen=True)
+class Site:
+    label: str
+    day: np.ndarray  # ascending
+    exposure: np.ndarray
+    weather: list[tuple[np.ndarray, int]]  # values, and the degrees of freedom of their spline
+    covariates: np.ndarray  # (days, columns)
+    at_risk: np.ndarray  # (days, ages); 0 where there is no row
+    rows: np.ndarray  # (days, ages) in the table; -1 where there is none
+
+    @property
+    def scale(self) -> float:
+        """The exposure's unit in the design."""
+        return float(_spread(self.exposure))
+
+    def model(self, time_df: int) -> SiteModel:
+        years = (np.ptp(self.day) + 1) / 365.25
+        trend = natural_spline(self.day.astype(float), min(max(round(time_df * years), 1), len(self.day)))
+        weekdays = self.day[:, None] % 7 == np.arange(1, 7)
+        # Measured from the median, an indicator stays sparse.
+        linear = np.column_stack([self.covariates, self.exposure])
+        linear = (linear - np.median(linear, axis=0)) / _spread(linear)
+        blocks = [trend, weekdays, *(natural_spline(values, df) for values, df in self.weather), linear]
+        return SiteModel(sparse.hstack([sparse.csr_array(block, dtype=float) for block in blocks], "csr"), self.at_risk)
+
+
+def _spread(values: np.ndarray) -> np.ndarray:
+    return np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1.0)
