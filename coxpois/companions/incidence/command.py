@@ -1,0 +1,65 @@
+"""`coxpois incidence`: options in, result out."""
+
+from functools import partial
+
+import numpy as np
+
+from coxpois.companions.incidence.budget import check_budget, finer
+from coxpois.companions.incidence.curves import curve_tables
+from coxpois.companions.incidence.display import draw_curves, summary
+from coxpois.companions.incidence.estimation import estimate, recheck
+from coxpois.companions.incidence.inference import coefficient_table, dispersion_table, flag_coarse_grid, flag_infinite
+from coxpois.companions.incidence.model import Layout
+from coxpois.companions.incidence.options import Options
+from coxpois.companions.incidence.people import read_people
+from coxpois.companions.result import Result
+from coxpois.messages import Warnings
+from coxpois.threads import Pool
+
+
+def run(options: Options) -> Result:
+    warnings, nodes = Warnings(), options.nodes
+    people = read_people(options, warnings)
+    sample = people.sample
+    with Pool(options.threads) as pool:
+        check_budget(sample, Layout(len(people.terms), sample.causes, options.structure), nodes, pool.threads)
+        fit = estimate(sample, options.structure, nodes, pool)
+        checked, step = recheck(fit, sample, finer(nodes), pool)
+        incidence, concordance = curve_tables(fit, sample, people.groups)
+    if not fit.converged:
+        warnings.add(
+            "The fit did not converge, so its estimates and intervals cannot be trusted. "
+            "Try more --nodes, or a simpler --structure or --formula."
+        )
+    move = flag_coarse_grid(fit, nodes, finer(nodes), checked, step, warnings)
+    flag_infinite(fit, people, warnings)
+    coefficients, vcov = coefficient_table(fit, people)
+    tables = {
+        "coefficients": coefficients,
+        "dispersion": dispersion_table(fit, people.level, warnings),
+        "incidence": incidence,
+        "concordance": concordance,
+    }
+    check = {"loglik": checked, "largest_move": move}
+    details = {
+        "rows": len(sample.time),
+        "clusters": sample.clusters,
+        "events": np.bincount(sample.cause)[1:].tolist(),
+        "structure": options.structure,
+        "nodes": nodes,
+        "loglik": fit.loglik,
+        "parameters": fit.layout.size,
+        "iterations": fit.iterations,
+        "check": {"nodes": finer(nodes)} | {name: v if np.isfinite(v) else None for name, v in check.items()},
+        "vcov": vcov.tolist(),
+    }
+    return Result(
+        method="incidence",
+        options=options,
+        summary=summary(people, tables, details, fit.converged),
+        tables=tables,
+        figures={"incidence": partial(draw_curves, incidence, concordance, options.by)},
+        details=details,
+        warnings=list(warnings),
+        converged=fit.converged,
+    )

@@ -1,0 +1,42 @@
+"""The options of `coxpois incidence`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from coxpois.options.declare import COLUMN, NAMES, NUMBER, Kind, choice, option, reuse, whole
+from coxpois.options.vocabulary import FitOptions, Reading
+
+STRUCTURES = ("risk", "time", "block", "complete")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(Reading):
+    """Cumulative incidence of competing risks, where clusters differ in whether and in when people fall ill."""
+
+    primary: Any = reuse(FitOptions, "primary", help="One row per person.", required=True)
+    start: str | None = reuse(FitOptions, "start")
+    stop: str | None = reuse(FitOptions, "stop")
+    event: str | None = reuse(
+        FitOptions, "event", help="0 for censored, or the cause: 1, 2 and so on. Default: event or status."
+    )
+    origin: str | None = reuse(FitOptions, "origin")
+    missing: str = reuse(FitOptions, "missing")
+
+    clusters: tuple[str, ...] = option(
+        Kind("COL", NAMES.convert), "The column that names the family or centre.", (), group="Model", required=True
+    )
+    horizon: float = option(NUMBER, "The time by which risks are defined.", group="Model", required=True)
+    formula: str | None = reuse(FitOptions, "formula", help="Covariates of both risk and timing. Default: none.")
+    reference: dict[str, str] = reuse(FitOptions, "reference")
+    structure: str = option(
+        choice(*STRUCTURES),
+        "Clusters differ in risk, in timing, in both independently (block), or in both jointly (complete).",
+        "complete",
+        group="Model",
+    )
+    nodes: int = option(whole(1), "Quadrature nodes per effect; 1 is the Laplace approximation.", 5, group="Model")
+
+    by: str | None = option(COLUMN, "Give the curves for each value of this column.", group="Results")
+    out: Path | None = reuse(FitOptions, "out")
+    threads: int | None = reuse(FitOptions, "threads")
