@@ -73,7 +73,7 @@ class Dispersion:
                 root = self._solve(block, totals, tolerance, block.x, block.jacobian)
                 moved, converged = max(moved, np.abs(root.x - block.x).max()), converged and root.converged
                 block.x, block.jacobian = root.x, root.jacobian
-            if len(self._blocks) < 2 or moved <= max(tolerance, 1e-10):
+            if len(self._blocks) < 2 or not converged or moved <= max(tolerance, 1e-10):
                 return converged
         return False
 

@@ -38,7 +38,15 @@ def _informed(level: Level, totals: Totals) -> int:
     return int((level.clusters.total(totals.risk) > 0).sum())
 
 
-def add_cautions(dispersion: Dispersion, totals: Totals, uncertainty: Uncertainty, warnings: Warnings) -> None:
+def runaway(dispersion: Dispersion) -> list[str]:
+    """The levels whose variance grew until the search stopped it."""
+    axes = [axis for axis, x in dispersion.estimates() if axis.name == "variance" and (x >= axis.high).any()]
+    return [dispersion.structure.levels[axis.depth].name for axis in axes]
+
+
+def add_cautions(
+    dispersion: Dispersion, totals: Totals, effects: np.ndarray, uncertainty: Uncertainty, warnings: Warnings
+) -> None:
     structure, settings = dispersion.structure, dispersion.settings()
     for axis, x in dispersion.estimates():
         level = structure.levels[axis.depth]
@@ -51,10 +59,15 @@ def add_cautions(dispersion: Dispersion, totals: Totals, uncertainty: Uncertaint
                 f"{dispersion.method} tends to put the variance too low, the more so where most people fail. "
                 "For one level of independent clusters, --dispersion gamma does not."
             )
+    for name in runaway(dispersion):
+        warnings.add(
+            f"The variance of '{name}' grows without limit, so the fit has not converged. Look for a cluster that "
+            f"has nearly all the events, use a simpler covariance, or give --fix {name}.variance=VALUE."
+        )
     if uncertainty.confounded:
         names = ", ".join(f"{structure.levels[axis.depth].name}.{axis.name}" for axis in uncertainty.confounded)
         warnings.add(f"The data do not determine {names}: other values fit as well. Hold one with --fix.")
-    if structure.floor > 1e-6 and (held := int((totals.effects <= structure.floor * (1 + 1e-6)).sum())):
+    if structure.floor > 1e-6 and (held := int((effects <= structure.floor * (1 + 1e-6)).sum())):
         warnings.add(
             f"The predicted effect of {count(held, 'cluster')} fell below {structure.floor} and is held there. "
             "Correlated effects are linear predictions, which a large variance can take below 0; nested ones stay "
@@ -70,7 +83,7 @@ def _at_bound(level: Level, axis: Axis, x: np.ndarray, setting: Setting) -> str 
         return (
             f"The variance of '{level.name}' is 0, its bound, in {zeros:,} of {level.groups:,} clusters of '{parent}'."
         )
-    if axis.low < x[0] < axis.high:
+    if axis.low < x[0] < axis.high or (axis.name == "variance" and x[0] >= axis.high):
         return None
     if not setting["variance"][0]:
         if axis.name != "variance":

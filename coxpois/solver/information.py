@@ -45,12 +45,12 @@ def exact_information(
         overlap = image.T @ smoothed
         search, preimage = smoothed - search @ overlap, residual - preimage @ overlap
         # Directions that have run out are dropped before the sweep, which also keeps the rest well apart.
-        keep = _orthonormaliser(search.T @ preimage)
+        keep = orthonormaliser(search.T @ preimage)
         search, preimage = search @ keep, preimage @ keep
         if converged := not keep.size:
             break
         image = preimage - product(search)
-        keep = _orthonormaliser(search.T @ image)
+        keep = orthonormaliser(search.T @ image)
         search, preimage, image = search @ keep, preimage @ keep, image @ keep
         step = search.T @ residual
         exact -= step[:, :p].T @ step[:, :p]
@@ -58,7 +58,8 @@ def exact_information(
     return exact / np.outer(scale, scale), bool(converged)
 
 
-def _orthonormaliser(gram: np.ndarray) -> np.ndarray:
+def orthonormaliser(gram: np.ndarray, least: float = 1e-24) -> np.ndarray:
+    """B with B' gram B = I, less the directions that are lost in rounding."""
     sizes, directions = np.linalg.eigh((gram + gram.T) / 2)
-    keep = sizes > max(1e-10 * sizes[-1], 1e-24)
+    keep = sizes > max(1e-10 * sizes[-1], least)
     return directions[:, keep] / np.sqrt(sizes[keep])

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,9 +17,10 @@ from coxpois.covariance.reml import Totals
 from coxpois.errors import CoxpoisError
 from coxpois.messages import Warnings, note
 from coxpois.options.vocabulary import FitOptions
-from coxpois.solver.cautions import add_cautions, require_freedom
+from coxpois.solver.cautions import add_cautions, require_freedom, runaway
 from coxpois.solver.information import exact_information, invert
 from coxpois.solver.mixing import Mixer
+from coxpois.solver.regions import with_intercepts
 
 if TYPE_CHECKING:
     from coxpois.risk.sweep import Sums, Sweep
@@ -31,6 +33,7 @@ _ROUNDING = 1e-9  # a change below this that has stopped falling is rounding err
 _SEARCH_AT = 0.02  # by then the leaf totals are near enough to compare distant maxima of the likelihood
 _MIX_FROM = 0.3
 _LONGEST_STEP = 1.5
+_SLOW = 0.1
 _HISTORY = ("iteration", "loglik", "change", "seconds")
 
 
@@ -78,7 +81,11 @@ def solve_random(
 
 
 class Picard:
-    """The iteration alone. Its point is [a, log U], where the coefficients are origin + basis a."""
+    """The iteration alone. Its point is [a, log U, log lift], where the coefficients are origin + basis a.
+
+    Holding an effect at the floor lowers the baseline, and with it Q. Left alone, that would raise all the other
+    effects and their variance without end. `lift` puts Q back, and is 1 when no effect is held.
+    """
 
     def __init__(
         self,
@@ -104,15 +111,20 @@ class Picard:
         self.sums: Sums | None = sweep.evaluate(self.beta, self.effects, leaf_slopes=True)
         self.basis = _basis(sweep, _khat(self.sums), self.events.sum(), diverging)
         self.size = self.basis.shape[1]
-        self.point = self.trial = np.r_[np.zeros(self.size), np.log(self.effects)]
-        typical = self.events.mean()
-        self.mixer = Mixer(np.sqrt(np.r_[np.full(self.size, self.events.sum()), self.events + typical]))
+        self.point = self.trial = np.r_[np.zeros(self.size), np.log(self.effects), 0]
+        total = self.events.sum()
+        self.mixer = Mixer(np.sqrt(np.r_[np.full(self.size, total), self.events + self.events.mean(), total]))
         self.history = np.empty((0, len(_HISTORY)))
         self.searched = self.converged = False
+        self.probes: np.ndarray | None = None  # set once the iteration has proved slow
 
     @property
     def finished(self) -> bool:
         return self.converged or len(self.history) >= self.limit
+
+    @property
+    def lift(self) -> float:
+        return float(np.exp(self.point[-1]))
 
     def run(self) -> "Picard":
         while not self.finished:
@@ -128,16 +140,17 @@ class Picard:
             require_freedom(self.dispersion, totals)
         tolerance = float(np.clip(1e-3 * changes[-1], 1e-12, 1e-3)) if len(changes) else 1e-2
         solved = self._estimate(totals, tolerance)
-        image, change = self._image(totals)
+        widened = self._widen(totals)
+        image, change = self._image(widened)
         if not self.searched and (change < _SEARCH_AT or len(changes) >= 8):
             self.searched = True
             if self.dispersion.search(totals):
                 solved = self._estimate(totals, tolerance)
-                image, change = self._image(totals)
+                image, change = self._image(widened)
                 self.mixer.forget()
-        if change > _MIX_FROM or bounds != self._bounds_met():
+        if bounds != self._bounds_met():
             self.mixer.forget()
-        self.trial = self.mixer.next(self.point, image)
+        self.trial = self.mixer.next(self.point, image) if change < _MIX_FROM else self.mixer.damp(self.point, image)
         stalled = len(changes) > 4 and changes[-4] / 2 < change and changes[-4:].max() < _ROUNDING
         self.converged = bool(solved and tolerance < 1e-8 and (change < _TOLERANCE or stalled))
         record = [len(changes) + 1, self.current().loglik, change, time.perf_counter() - started]
@@ -153,23 +166,24 @@ class Picard:
         assert sums.leaf_risk is not None and sums.leaf_slopes is not None
         means = self.sweep.pair_means(self.beta, self.effects) if self.dispersion.method == "pairs" else None
         coefficients = sums.leaf_slopes @ basis, basis.T @ _khat(sums) @ basis, sums.score @ basis
-        return Totals(self.events, sums.leaf_risk, self.effects, *coefficients, means)
+        return Totals(self.events, sums.leaf_risk * self.lift, self.effects / self.lift, *coefficients, means)
 
     def save(self) -> dict[str, np.ndarray]:
         state = {name: getattr(self, name) for name in ("origin", "basis", "point", "trial", "history")}
-        state |= {"images": self.mixer.images, "residuals": self.mixer.residuals}
+        state |= self.mixer.save() | ({} if self.probes is None else {"probes": self.probes})
         return state | {"flags": np.array([self.searched, self.converged])} | self.dispersion.save()
 
     def restore(self, state: State) -> None:
         self.origin, self.basis, self.trial, self.history = (state[k] for k in ("origin", "basis", "trial", "history"))
-        self.mixer.images, self.mixer.residuals = state["images"], state["residuals"]
+        self.mixer.restore(state)
+        self.probes = state.get("probes")
         self.searched, self.converged = map(bool, state["flags"])
         self.dispersion.restore(state)
         self._go_to(state["point"])
 
     def _go_to(self, point: np.ndarray) -> None:
         self.point, self.sums = point, None
-        self.beta, self.effects = self.origin + self.basis @ point[: self.size], np.exp(point[self.size :])
+        self.beta, self.effects = self.origin + self.basis @ point[: self.size], np.exp(point[self.size : -1])
 
     def _move(self) -> None:
         """To the trial point or, if the sums overflow there, part of the way."""
@@ -196,6 +210,19 @@ class Picard:
                 level.require_definite(setting)
         return solved
 
+    def _widen(self, totals: Totals) -> Totals:
+        """Once two steps together gain less than a digit, pay a sweep a step for the slow directions."""
+        changes = self.history[:, 2]
+        if self.probes is None:
+            if len(changes) < 4 or changes[-1] < max(_SLOW * changes[-3], _ROUNDING):
+                return totals
+            self.probes = np.empty((len(self.events), 0))
+            self.mixer.forget()
+        algebra = Algebra.at(self.structure, self.dispersion.settings(), totals.risk)
+        product = partial(self.sweep.leaf_product, self.beta, self.effects)
+        totals, self.probes = with_intercepts(totals, algebra, self.probes, product)
+        return totals
+
     def _image(self, totals: Totals) -> tuple[np.ndarray, float]:
         """Where the plain iteration goes from here, and how far that is.
 
@@ -205,18 +232,20 @@ class Picard:
         settings, floor, risk = self.dispersion.settings(), self.structure.floor, totals.risk
         weighted = totals.fitted[:, None] * totals.design
         shrunk = Algebra.at(self.structure, settings, risk).shrink(np.column_stack([self.events - risk, weighted]))
-        predicted = np.maximum(1 + shrunk[:, 0], floor)
+        predicted = 1 + shrunk[:, 0]
         matrix = totals.design.T @ (weighted - risk[:, None] * shrunk[:, 1:]) + totals.within
-        score = totals.design.T @ (risk * (self.effects - predicted)) + np.r_[0, totals.score]
+        score = totals.design.T @ (risk * (self.effects - np.maximum(predicted, floor))) + np.r_[0, totals.score]
+        score[0] = (totals.fitted - risk * predicted).sum()
         step = np.linalg.lstsq(matrix, score, rcond=1e-14)[0]
         shift = totals.design @ step
-        length = float(np.linalg.norm(step[1:]))
+        length = float(np.linalg.norm(move := step[1 : 1 + self.size]))
         share = 1 / max(1.0, length / _LONGEST_STEP, np.abs(shift).max() / _LONGEST_STEP)
         risk = risk * np.exp(share * shift)
         shrunk = Algebra.at(self.structure, settings, risk).shrink((self.events - risk)[:, None])
         effects = np.maximum(1 + shrunk[:, 0], floor)
+        lift = -np.log1p(max(risk @ np.minimum(1 + shrunk[:, 0] - floor, 0) / (risk @ effects), -0.5))
         change = max(length, float((np.abs(effects - self.effects) / np.maximum(self.effects, 0.1)).max()))
-        return np.r_[self.point[: self.size] + share * step[1:], np.log(effects)], change
+        return np.r_[self.point[: self.size] + share * move, np.log(effects), lift], change
 
 
 def _khat(sums: "Sums") -> np.ndarray:
@@ -255,14 +284,14 @@ def _conclude(run: Picard, options: FitOptions, warnings: Warnings) -> RandomSol
     information, solved = exact_information(
         _khat(sums),
         sums.leaf_slopes,
-        np.ones(len(run.effects)) if expected else run.effects,
+        totals.effects / run.effects if expected else totals.effects,
         algebra,
         lambda vectors: run.sweep.leaf_product(run.beta, run.effects, vectors, expected=expected),
     )
     if not solved:
         warnings.add("The solve for the exact information did not converge, so standard errors may be too small.")
     uncertainty = assess(run.dispersion, algebra, totals, run.basis)
-    add_cautions(run.dispersion, totals, uncertainty, warnings)
+    add_cautions(run.dispersion, totals, run.effects, uncertainty, warnings)
     predicted = algebra.solve((totals.events - totals.risk)[:, None]).effects
     return RandomSolution(
         beta=run.beta,
@@ -270,7 +299,7 @@ def _conclude(run: Picard, options: FitOptions, warnings: Warnings) -> RandomSol
         vcov=invert(information),
         df=uncertainty.df,
         loglik=float(run.current().loglik),
-        converged=run.converged and solved,
+        converged=run.converged and solved and not runaway(run.dispersion),
         iterations=len(run.history),
         history=[dict(zip(_HISTORY, [int(row[0]), *row[1:]], strict=True)) for row in run.history.tolist()],
         structure=structure,
