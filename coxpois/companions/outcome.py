@@ -4,16 +4,12 @@ from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
-import polars as pl
 
 from coxpois.companions.columns import is_blank
 from coxpois.errors import InputError
-from coxpois.messages import Warnings, count, note
-from coxpois.tables.roles import listing
+from coxpois.messages import Warnings, count
+from coxpois.tables.outcome import read_outcome
 from coxpois.tables.source import Table
-from coxpois.tables.values import common_key, to_labels
-
-_YES, _NO = {"1", "true", "yes"}, {"0", "false", "no"}
 
 
 def complete_rows(table: Table, columns: Sequence[str], missing: str, warnings: Warnings) -> np.ndarray:
@@ -42,27 +38,5 @@ def complete_rows(table: Table, columns: Sequence[str], missing: str, warnings: 
 
 def had_event(table: Table, column: str, event_values: Sequence[str]) -> np.ndarray:
     """For each row; False where the column is blank."""
-    tally: Counter[str] = Counter()
-    for frame in table.batches([column]):
-        tally.update(dict(_spelt(frame[column]).drop_nulls().rename("value").value_counts().iter_rows()))
-    wanted = set(_spelt(pl.Series(event_values, dtype=pl.String))) if event_values else _YES
-    if wanted & _YES and set(tally) <= _YES | _NO:
-        wanted = wanted | _YES
-    seen = listing([f"{value} ({rows:,})" for value, rows in sorted(tally.items())])
-    if not event_values and not set(tally) <= _YES | _NO:
-        raise InputError(
-            f"Column '{column}' of {table.name} holds values beyond 0/1, true/false and yes/no: {seen}. "
-            "Say which count as the event with --event-value."
-        )
-    if event_values and not wanted & set(tally):
-        raise InputError(
-            f"No row of {table.name} has --event-value {','.join(event_values)} in '{column}'. It holds: {seen}."
-        )
-    note(f"Values of '{column}': {seen}. Counted as the event: {', '.join(sorted(wanted & set(tally))) or 'none'}.")
-    hits = [_spelt(frame[column]).is_in(list(wanted)).fill_null(False) for frame in table.batches([column])]
-    return pl.concat(hits).to_numpy()
-
-
-def _spelt(series: pl.Series) -> pl.Series:
-    """One spelling for 1, 1.0 and '01', and for 'Yes' and 'yes'."""
-    return common_key([pl.Int64(), pl.String()])(to_labels(series).str.strip_chars()).str.to_lowercase()
+    outcome = read_outcome(table, column, event_values)
+    return np.concatenate([outcome.holds(frame[column]) for frame in table.batches([column])])

@@ -56,7 +56,7 @@ def read_counts(options: Options, warnings: Warnings) -> Areas:
     if columns.trials:
         trials = _trials(rows, columns.trials, observed, expected, warnings)
         expected = expected * trials
-    return Areas(
+    areas = Areas(
         keys=keys,
         labels=join_labels(keys),
         observed=np.bincount(area, observed),
@@ -66,6 +66,8 @@ def read_counts(options: Options, warnings: Warnings) -> Areas:
         rates=rates,
         remarks=remarks,
     )
+    _warn_of_total(areas, warnings)
+    return areas
 
 
 def find_column(table: Table, role: str, given: str | None, usual: Sequence[str] = ()) -> str | None:
@@ -119,6 +121,15 @@ def _check_repeats(rows: Rows, columns: Columns, areas: int) -> list[str]:
     )
     varying = [name for name in others.drop(columns.area).columns if others.n_unique([*columns.area, name]) > areas]
     return [f"Each area's rows are summed over {listing(varying)}."]
+
+
+def _warn_of_total(areas: Areas, warnings: Warnings) -> None:
+    """Registries' exports often end with a row of totals, which would pass for an area."""
+    k, o, e = int(areas.expected.argmax()), areas.observed, areas.expected
+    if len(o) > 2 and 2 * o[k] == o.sum() and np.isclose(2 * e[k], e.sum(), rtol=1e-3):
+        warnings.add(
+            f"Area '{areas.labels[k]}' is the sum of all the others. If it is a total, remove it and run again."
+        )
 
 
 def _trials(rows: Rows, column: str, observed: np.ndarray, per_trial: np.ndarray, warnings: Warnings) -> np.ndarray:

@@ -60,13 +60,13 @@ def area_map(places: Locations, areas: pl.DataFrame, column: str, title: str, ce
     with canvas(7.0, 5.2) as figure:
         axes = figure.subplots()
         norm, edge = LogNorm(centre / reach, centre * reach), 0.3 * (size > 10)
-        dots = axes.scatter(
-            *places.coordinates.T, c=values, s=size, cmap="RdBu_r", norm=norm, edgecolors=GREY, linewidths=edge
-        )
+        x, y = places.coordinates.T
+        dots = axes.scatter(x, y, c=values, s=size, cmap="RdBu_r", norm=norm, edgecolors=GREY, linewidths=edge)
         # A degree of longitude shrinks with the cosine of the latitude.
-        stretch = 1 / max(np.cos(np.radians(places.coordinates[:, 1].mean())), 0.1) if places.spherical else 1
+        stretch = 1 / max(np.cos(np.radians(y.mean())), 0.1) if places.spherical else 1
         axes.set_aspect(stretch, adjustable="datalim")
         labels = ("Longitude", "Latitude") if places.spherical else ("x", "y")
         axes.set(title=title, xlabel=labels[0], ylabel=labels[1])
-        ratio_axis(figure.colorbar(dots, ax=axes, extend="both", shrink=0.8).ax.yaxis)
+        ticks = centre * reach ** np.linspace(-1, 1, 5)
+        figure.colorbar(dots, ax=axes, extend="both", shrink=0.8, ticks=ticks, format="{x:.3f}").minorticks_off()
     return figure

@@ -8,7 +8,7 @@ from numpy.polynomial import hermite_e
 from scipy import optimize, special
 
 STEP = 1e-3  # of the finite differences, in units in which one area's information is about 1
-PILOT = 2000  # a fit to this many areas starts a much larger one close to its answer
+PILOT = 2000  # a fit to this many areas gives a much larger one its start and its curvature
 
 
 @dataclass(frozen=True)
@@ -48,24 +48,36 @@ class Likelihood:
         )
         return float(np.sum(logliks + self.constants))
 
-    def derivatives(self, at: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient and Hessian in parameters / units, by central differences."""
+    def gradient(self, at: np.ndarray, units: np.ndarray) -> np.ndarray:
+        """In parameters / units, by central differences, as is the Hessian."""
+        return np.array([self(at + step) - self(at - step) for step in np.diag(STEP * units)]) / (2 * STEP)
+
+    def hessian(self, at: np.ndarray, units: np.ndarray) -> np.ndarray:
         steps, centre = np.diag(STEP * units), self(at)
-        up, down = (np.array([self(at + sign * step) for step in steps]) - centre for sign in (1, -1))
-        hessian = np.diag(up + down)
+
+        def bend(step: np.ndarray) -> float:
+            return (self(at + step) + self(at - step) - 2 * centre) / STEP**2
+
+        hessian = np.diag([bend(step) for step in steps])
         for i, j in combinations(range(len(at)), 2):
-            both = self(at + steps[i] + steps[j]) + self(at - steps[i] - steps[j]) - 2 * centre
-            hessian[i, j] = hessian[j, i] = (both - hessian[i, i] - hessian[j, j]) / 2
-        return (up - down) / (2 * STEP), hessian / STEP**2
+            hessian[i, j] = hessian[j, i] = (bend(steps[i] + steps[j]) - hessian[i, i] - hessian[j, j]) / 2
+        return hessian
 
 
 def fit_trend(observed: np.ndarray, expected: np.ndarray, times: np.ndarray, nodes: int) -> TrendFit:
     """`times` are already centred. One node is the Laplace approximation."""
     spans = np.array([1, np.sqrt(np.mean(times**2))])
     likelihood = Likelihood(observed, expected, times / spans[1], nodes)
-    start = _start(observed, expected, times / spans[1], nodes)
-    units = np.tile(np.sqrt(start[2:] ** 2 + len(observed) / observed.sum()), 2)
-    best, errors, converged = _maximise(likelihood, start, units)
+    start = np.array([np.log(observed.sum() / expected.sum()), 0, 0.3, 0.1])
+    guide, stride = likelihood, len(observed) // PILOT
+    if stride >= 4 and observed[::stride].any():
+        pilot = Likelihood(observed[::stride], expected[::stride], likelihood.times, nodes)
+        near = _search(pilot, pilot, start)
+        if np.abs(near[2:]).min() > 0.01:  # the gradient vanishes at 0, so that is no place to start
+            guide, start = pilot, near
+    near = _search(likelihood, guide, start)
+    units = _units(likelihood, near)
+    best, errors, converged = _finish(likelihood, near, units)
     # The search only approaches a bound. Within the differences' own step of it, it is there.
     at_bound = np.abs(best[2:]) < STEP * units[2:]
     best[2:] = np.where(at_bound, 0, np.abs(best[2:]))
@@ -83,37 +95,32 @@ def fit_trend(observed: np.ndarray, expected: np.ndarray, times: np.ndarray, nod
     )
 
 
-def _start(observed: np.ndarray, expected: np.ndarray, times: np.ndarray, nodes: int) -> np.ndarray:
-    stride = len(observed) // PILOT
-    if stride >= 4 and observed[::stride].any():
-        pilot = fit_trend(observed[::stride], expected[::stride], times, nodes)
-        if pilot.converged and pilot.deviations.all():
-            return np.append(pilot.coefficients, pilot.deviations)
-    return np.array([np.log(observed.sum() / expected.sum()), 0, 0.3, 0.1])
+def _units(likelihood: Likelihood, start: np.ndarray) -> np.ndarray:
+    return np.tile(np.sqrt(start[2:] ** 2 + 1 / likelihood.totals[:, 0].mean()), 2)
 
 
-def _maximise(likelihood: Likelihood, start: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
-    """The best parameters, their standard errors, and whether they are a maximum."""
-    areas = len(likelihood.totals)
-    known: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
-
-    def slopes(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if x.tobytes() not in known:
-            known[x.tobytes()] = likelihood.derivatives(x * units, units)
-        return known[x.tobytes()]
-
+def _search(likelihood: Likelihood, guide: Likelihood, start: np.ndarray) -> np.ndarray:
+    """Newton's method in a trust region. `guide`, which may hold fewer areas, gives the curvature."""
+    areas, units = len(likelihood.totals), _units(likelihood, start)
     found = optimize.minimize(
         lambda x: -likelihood(x * units) / areas,
         start / units,
-        jac=lambda x: -slopes(x)[0] / areas,
-        hess=lambda x: -slopes(x)[1] / areas,
+        jac=lambda x: -likelihood.gradient(x * units, units) / areas,
+        hess=lambda x: -guide.hessian(x * units, units) / len(guide.totals),
         method="trust-exact",
-        options={"gtol": 1e-6, "initial_trust_radius": 0.5, "max_trust_radius": 2, "maxiter": 100},
+        options={"gtol": 1e-6 if guide is likelihood else 1e-5, "max_trust_radius": 2, "maxiter": 100},
     )
-    gradient, hessian = slopes(found.x)
+    near = found.x * units
+    # Large counts that hardly differ need finer differences than the start suggested.
+    return _search(likelihood, guide, near) if np.any(_units(likelihood, near) < units / 5) else near
+
+
+def _finish(likelihood: Likelihood, near: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+    """One exact Newton step: the parameters, their standard errors, and whether they are a maximum."""
+    gradient, hessian = likelihood.gradient(near, units), likelihood.hessian(near, units)
     if np.linalg.eigvalsh(hessian).max() >= 0:
-        return found.x * units, np.full(4, np.nan), False
+        return near, np.full(4, np.nan), False
     covariance = np.linalg.inv(-hessian)
     step = covariance @ gradient
-    converged = bool(gradient @ step < 1e-4)  # within a hundredth of a standard error before the last step
-    return (found.x + step * converged) * units, np.sqrt(np.diag(covariance)) * units, converged
+    converged = bool(gradient @ step < 0.01)  # a step under a tenth of a standard error leaves about its square
+    return near + step * units * converged, np.sqrt(np.diag(covariance)) * units, converged
