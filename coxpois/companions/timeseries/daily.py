@@ -45,7 +45,8 @@ def read_daily(options: Options, warnings: Warnings) -> Daily:
     day, (site, labels), (age, _) = _days(rows, roles.date), _codes(rows, roles.site), _codes(rows, roles.age)
 
     # One key for a site's day, spaced so that no lag reaches into another site.
-    key = site * (int(np.ptp(day)) + max((3, *options.lags)) + 1) + (day - day.min())
+    reach = max((3, *options.lags))
+    key = site * (int(np.ptp(day)) + reach + 1) + (day - day.min())
     keys, first, of_row = np.unique(key, return_index=True, return_inverse=True)
     _refuse_repeats(rows, roles, of_row * (age.max() + 1) + age)
     by_age = np.full((len(keys), age.max() + 1), -1)
@@ -63,7 +64,8 @@ def read_daily(options: Options, warnings: Warnings) -> Daily:
         needed |= {f"'{column}'": np.isnan(values), f"'{column}' of the three days before": np.isnan(before)}
     covariates = pl.DataFrame([_by_day(rows, rows.frame[name], of_row) for name in roles.covariates])
     needed |= {f"'{column.name}'": is_blank(column) for column in covariates}
-    used = np.flatnonzero(_usable(table, by_age.max(axis=1) >= 0, needed, warnings))
+    opening = keys - keys[np.searchsorted(site[first], site[first])] < reach
+    used = np.flatnonzero(_usable(table, by_age.max(axis=1) >= 0, needed, opening, warnings))
     extra = np.empty((len(used), 0))
     if roles.formula and roles.covariates:
         extra = design_matrix(roles.formula.text, covariates[used])[1]
@@ -194,13 +196,15 @@ def _lagged(keys: np.ndarray, values: np.ndarray, lags: Sequence[int]) -> np.nda
     return total / len(lags)
 
 
-def _usable(table: Table, counted: np.ndarray, needed: dict[str, np.ndarray], warnings: Warnings) -> np.ndarray:
+def _usable(
+    table: Table, counted: np.ndarray, needed: dict[str, np.ndarray], opening: np.ndarray, warnings: Warnings
+) -> np.ndarray:
+    """Every series loses its `opening` days to the lags, so that alone is no cause for a warning."""
     usable = counted & ~np.any(list(needed.values()), axis=0)
     lacking = ", ".join(f"{what} on {days:,}" for what, blank in needed.items() if (days := (blank & counted).sum()))
     if not usable.any():
         raise InputError(f"{table.name} has no day with every value. Missing: {lacking or 'counts or people at risk'}.")
     if lacking:
         dropped = f"Dropped {(counted & ~usable).sum():,} of {count(counted.sum(), 'site-day')}, which lack {lacking}."
-        # A series cannot help losing its first days to the lags.
-        (warnings.add if usable.sum() < 0.98 * counted.sum() else note)(dropped)
+        (warnings.add if (counted & ~usable & ~opening).any() else note)(dropped)
     return usable

@@ -105,11 +105,13 @@ class SiteModel:
         return Fits(beta, np.sqrt(variance * dispersion), dispersion)
 
     def _point(self, beta: np.ndarray, weights: np.ndarray, by_age: np.ndarray, observed: np.ndarray) -> _Point:
-        # The bounds only ever bind on days with no weight or no events, or in a step that is then refused.
-        risk = weights * np.exp(np.clip(self.x @ beta.T, -300, 300))
+        # With no constant in the design, a long stretch without events can push every other day's level sky-high.
+        eta = np.where(weights > 0, self.x @ beta.T, -np.inf)
+        top = eta.max(axis=0)
+        risk = weights * np.exp(np.maximum(eta - top, -300))
         exposed = np.maximum(self.at_risk.T @ risk, 1e-300)
-        loglik = ((observed - self._penalty * beta / 2) * beta).sum(axis=1) - (by_age * np.log(exposed)).sum(axis=0)
-        return _Point(loglik, risk, by_age / exposed)
+        linear = ((observed - self._penalty * beta / 2) * beta).sum(axis=1)
+        return _Point(linear - (by_age * (np.log(exposed) + top)).sum(axis=0), risk, by_age / exposed)
 
     def _advance(
         self,
@@ -125,7 +127,8 @@ class SiteModel:
         for _ in range(40):
             moved = beta[active] + step
             trial = self._point(moved, weights.take(active, axis=1), by_age[:, active], observed[active])
-            good = trial.loglik >= point.loglik[active] - 1e-13 * np.abs(point.loglik[active])
+            rounding = 1e-14 * (np.abs(trial.loglik) + np.abs(observed[active] * moved).sum(axis=1))
+            good = trial.loglik >= point.loglik[active] - rounding
             beta[active[good]] = moved[good]
             for whole, part in zip(point, trial, strict=True):
                 if good.all() and len(active) == len(beta):
