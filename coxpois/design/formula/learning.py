@@ -15,7 +15,7 @@ from coxpois.design.formula.levels import Categorical, Frames, learn_levels
 from coxpois.design.formula.nodes import CURVES, SCALINGS, Node, column, constant
 from coxpois.design.formula.parsing import Factor, Formula, parse
 from coxpois.design.formula.refusals import MOST_COLUMNS, BadValue, shorten
-from coxpois.design.formula.tokens import Names
+from coxpois.design.names import Names
 from coxpois.design.quantiles import Distribution, Passes
 from coxpois.errors import InputError, did_you_mean
 from coxpois.tables.values import is_text
@@ -141,7 +141,7 @@ class _Learner:
 def _by_column(reference: Mapping[str, str], formula: Formula) -> dict[str, str]:
     if not reference:
         return {}
-    names = Names(formula.variables)
+    names = Names(formula.variables, "--reference")
     for name in reference:
         if name not in names:
             raise InputError(

@@ -8,7 +8,7 @@ from coxpois.design.formula.algebra import expand
 from coxpois.design.formula.nodes import FUNCTIONS, Node, column
 from coxpois.design.formula.refusals import MOST_CHARACTERS, MOST_FACTORS_IN_TERM, MOST_TERMS, shorten
 from coxpois.design.formula.syntax import read_factor
-from coxpois.design.formula.tokens import Names, Token, tokenize
+from coxpois.design.formula.tokens import FormulaNames, Token, tokenize
 from coxpois.errors import InputError
 
 _OPERATORS = ("+", "-", "*", "/", ":", "**", "^", "%in%", "(", ")")
@@ -87,7 +87,7 @@ def main_effects(columns: Iterable[str]) -> Formula:
 
 @lru_cache(maxsize=64)
 def _parse(text: str, columns: tuple[str, ...]) -> Formula:
-    names = Names(columns)
+    names = FormulaNames(columns)
     pieces = _split(tokenize(text, names, FUNCTIONS))
     if not pieces:
         raise InputError("The formula is empty. Name some columns, as in 'pm25 + age', or write 1 for none.")

@@ -9,7 +9,8 @@ from typing import Any
 from coxpois.design.formula.nodes import ARITHMETIC, CURVES, FUNCTIONS, SETTINGS, Node, column, constant
 from coxpois.design.formula.refusals import MOST_NESTING, shorten
 from coxpois.design.formula.settings import Unusable, checked
-from coxpois.design.formula.tokens import Names, Token
+from coxpois.design.formula.tokens import Token
+from coxpois.design.names import Names
 from coxpois.errors import InputError, did_you_mean
 
 _OPERATORS = {

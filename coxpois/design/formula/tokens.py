@@ -6,7 +6,8 @@ from collections import defaultdict
 from collections.abc import Container, Sequence
 from typing import Literal, NamedTuple
 
-from coxpois.errors import InputError, did_you_mean
+from coxpois.design.names import Names, fold
+from coxpois.errors import InputError
 
 _NUMBER = re.compile(r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?(?![\w.])")
 _WORD = re.compile(r"[\w.]+")
@@ -21,39 +22,16 @@ class Token(NamedTuple):
     text: str
 
 
-def fold(name: str) -> str:
-    """What two spellings of one name have in common."""
-    return unicodedata.normalize("NFC", name).strip().casefold()
-
-
-class Names:
-    """The columns that a formula may use."""
+class FormulaNames(Names):
+    """Also knows the names that run over several words."""
 
     def __init__(self, columns: Sequence[str]) -> None:
-        self.columns = tuple(dict.fromkeys(columns))
-        self._by_fold: dict[str, list[str]] = defaultdict(list)
-        self._phrases: dict[str, list[str]] = defaultdict(list)  # names of several words, by their first
+        super().__init__(columns, "The formula")
+        self._phrases: dict[str, list[str]] = defaultdict(list)  # by their first word, longest first
         for column in sorted(self.columns, key=len, reverse=True):
-            self._by_fold[fold(column)].append(column)
             phrase = unicodedata.normalize("NFC", column).strip()
             if (first := _WORD.match(phrase)) and first[0] != phrase:
                 self._phrases[fold(first[0])].append(phrase)
-
-    def __contains__(self, name: str) -> bool:
-        return fold(name) in self._by_fold
-
-    def require(self, name: str) -> str:
-        found = self._by_fold.get(fold(name), [])
-        if name in found:
-            return name
-        if len(found) > 1:
-            raise InputError(f"'{name}' in the formula could be '{found[0]}' or '{found[1]}'. Use the column's case.")
-        if not found:
-            hint = did_you_mean(name, self.columns)
-            if re.search(r"'.*[^\w.].*'", hint):
-                hint += " Put that name in `backticks`."
-            raise InputError(f"The formula uses '{name}', but there is no such column.{hint}")
-        return found[0]
 
     def phrase_at(self, text: str, at: int, word: str, functions: Container[str]) -> str | None:
         """The longest name with spaces or punctuation that starts here and could not be read any other way."""
@@ -68,7 +46,7 @@ class Names:
         return None
 
 
-def tokenize(text: str, names: Names, functions: Container[str]) -> list[Token]:
+def tokenize(text: str, names: FormulaNames, functions: Container[str]) -> list[Token]:
     text = unicodedata.normalize("NFC", text)
     tokens, at = [], 0
     while at < len(text):
@@ -80,7 +58,7 @@ def tokenize(text: str, names: Names, functions: Container[str]) -> list[Token]:
     return tokens
 
 
-def _next(text: str, at: int, names: Names, functions: Container[str]) -> tuple[Token, int]:
+def _next(text: str, at: int, names: FormulaNames, functions: Container[str]) -> tuple[Token, int]:
     if word := _WORD.match(text, at):
         if phrase := names.phrase_at(text, at, word[0], functions):
             return Token("word", phrase), at + len(phrase)

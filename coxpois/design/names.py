@@ -1,0 +1,39 @@
+"""Find the column that a user means, whatever the case."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Sequence
+
+from coxpois.errors import InputError, did_you_mean
+
+
+def fold(name: str) -> str:
+    """What two spellings of one name have in common."""
+    return unicodedata.normalize("NFC", name).strip().casefold()
+
+
+class Names:
+    """The columns that `user` (an option, or the formula) may name."""
+
+    def __init__(self, columns: Sequence[str], user: str) -> None:
+        self.columns, self.user = tuple(dict.fromkeys(columns)), user
+        self._by_fold: dict[str, list[str]] = defaultdict(list)
+        for column in self.columns:
+            self._by_fold[fold(column)].append(column)
+
+    def __contains__(self, name: str) -> bool:
+        return fold(name) in self._by_fold
+
+    def require(self, name: str, advice: str = "") -> str:
+        found = self._by_fold.get(fold(name), [])
+        if name in found:
+            return name
+        if len(found) > 1:
+            raise InputError(f"{self.user} uses '{name}', which could be '{found[0]}' or '{found[1]}'. Match the case.")
+        if not found:
+            hint = did_you_mean(name, self.columns)
+            if re.search(r"'.*[^\w.].*'", hint):
+                hint += " Put that name in `backticks`."
+            raise InputError(f"{self.user} uses '{name}', but there is no such column.{hint or advice}")
+        return found[0]
