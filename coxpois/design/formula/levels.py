@@ -131,7 +131,8 @@ def _refuse_undeclared(name: str, frame: pl.DataFrame, series: pl.Series, declar
 
 
 def _declared_labels(declared: Sequence[Any]) -> list[str]:
-    return [_labels(pl.Series([level]))[0] if isinstance(level, float) else str(level) for level in declared]
+    labels = (_labels(pl.Series([level]))[0] if isinstance(level, float) else str(level) for level in declared)
+    return list(dict.fromkeys(labels))
 
 
 def _labels(series: pl.Series) -> list[str]:
@@ -152,6 +153,8 @@ def _number(text: str) -> float:
 
 def _codes(series: pl.Series, levels: Sequence[str]) -> np.ndarray:
     """Each row's place among the levels, or -1."""
+    if series.dtype == pl.String:
+        return series.cast(pl.Enum(levels), strict=False).to_physical().cast(pl.Int16).fill_null(-1).to_numpy()
     if isinstance(series.dtype, pl.Enum):
         places = {level: code for code, level in enumerate(levels)}
         table = np.array([places.get(label, -1) for label in series.dtype.categories], dtype=np.int16)
