@@ -34,11 +34,11 @@ class Axis:
         return cls(depth, parameter, plain.coordinate(low), plain.coordinate(parameter.high), unit)
 
     @classmethod
-    def of_variance(cls, depth: int, level: Level, spread: float, events: float, least: float) -> "Axis":
+    def of_variance(cls, depth: int, level: Level, spread: float, events: float) -> "Axis":
         """log(1 + variance / unit), in which the likelihood is close to a parabola and 0 is within reach."""
         parameter = Parameter("variance", 0.0, _LARGEST_VARIANCE / spread, _START_VARIANCE / spread)
         unit = len(level.clusters) / (max(events, 1e-9) * spread)
-        return cls(depth, parameter, least, float(np.log1p(parameter.high / unit)), unit)
+        return cls(depth, parameter, 0.0, float(np.log1p(parameter.high / unit)), unit)
 
     def start(self) -> float:
         if self.parameter.start is None:
@@ -65,6 +65,10 @@ class Axis:
         if self.name == "variance":
             return value + self.unit
         return value if self.parameter.log else self.unit
+
+    def ladder(self) -> np.ndarray:
+        """Coordinates at which to look for a positive variance, from a very large one down."""
+        return np.r_[np.arange(self.coordinate(self.parameter.high / 200), 0.5, -1.0), 0.2].clip(max=self.high)
 
     def grid(self) -> np.ndarray:
         return np.linspace(self.low, self.high, min(int((self.high - self.low) / 0.8) + 2, _GRID_POINTS))

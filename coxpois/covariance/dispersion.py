@@ -6,18 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from coxpois.covariance.algebra import Algebra
 from coxpois.covariance.axes import Axis
 from coxpois.covariance.gamma import gamma_score
 from coxpois.covariance.layouts import NotDefinite
 from coxpois.covariance.level import Setting, Structure
-from coxpois.covariance.moments import Moments, pairs_equation
-from coxpois.covariance.reml import Restricted, Totals
+from coxpois.covariance.moments import moment_equations
+from coxpois.covariance.reml import Totals, reml_equations
 from coxpois.covariance.roots import Root, find_root
 
-# Equations other than reml's are 0/0 at a variance of 0, and are read at this share of a cluster's sampling variance.
-_NEARLY_ZERO = 1e-6
-_LADDER = (4.0, 2.5, 1.5, 0.7, 0.2)  # coordinates at which to look for a positive variance
 _WORTH_POLISHING = 2.0  # a peak of the grid this far below the best log likelihood could still overtake it
 _MOST_ROUNDS = 30
 
@@ -39,13 +35,13 @@ class Dispersion:
     def __init__(self, structure: Structure, method: str, events: np.ndarray) -> None:
         self.structure, self.method = structure, method
         self._held: list[Setting] = []
+        self._closing = False
         free: dict[int, list[Axis]] = {}
         for depth, level in enumerate(structure.levels):
             axes = [Axis.of_shape(depth, parameter) for parameter in level.parameters.values()]
             held = {a.name: np.full(level.groups, level.fixed.get(a.name, a.value(np.array(a.start())))) for a in axes}
             spread = float(level.shape(held)[level.layout.diagonal].mean())
-            least = 0.0 if method == "reml" else _NEARLY_ZERO
-            axes.insert(0, Axis.of_variance(depth, level, spread, level.clusters.total(events).sum(), least))
+            axes.insert(0, Axis.of_variance(depth, level, spread, level.clusters.total(events).sum()))
             self._held.append({"variance": np.full(level.groups, level.fixed.get("variance", 0.0)), **held})
             for axis in axes:
                 if axis.name not in level.fixed and level.fixed.get("variance") != 0:
@@ -67,13 +63,14 @@ class Dispersion:
 
     def update(self, totals: Totals, tolerance: float) -> bool:
         """Move to the solution that is reached from here. Says whether it was found."""
+        moved, self._closing = 0.0, tolerance < 1e-6
         for _ in range(_MOST_ROUNDS):
-            moved, converged = 0.0, True
+            enough, moved, converged = max(tolerance, moved / 2), 0.0, True
             for block in self._blocks:
-                root = self._solve(block, totals, tolerance, block.x, block.jacobian)
+                root = self._solve(block, totals, enough, block.x, block.jacobian)
                 moved, converged = max(moved, np.abs(root.x - block.x).max()), converged and root.converged
                 block.x, block.jacobian = root.x, root.jacobian
-            if len(self._blocks) < 2 or not converged or moved <= max(tolerance, 1e-10):
+            if len(self._blocks) < 2 or not converged or moved <= max(tolerance, 1e-9):
                 return converged
         return False
 
@@ -102,33 +99,20 @@ class Dispersion:
             block.x = np.clip(np.array(x).T, *block.bounds())
 
     def _trial(self, block: _Block, x: np.ndarray) -> list[Setting]:
+        """A range is kept short of its flat end, from which there is no way back, until the solution is close."""
         settings = self.settings()
         for axis, coordinates in zip(block.axes, x.T, strict=True):
-            settings[axis.depth][axis.name] = axis.value(coordinates)
+            settings[axis.depth][axis.name] = (axis.settled if self._closing else axis.value)(coordinates)
         return settings
 
     def _equations(self, block: _Block, totals: Totals, x: np.ndarray) -> tuple[np.ndarray, float]:
-        settings, levels = self._trial(block, x), self.structure.levels
-        if self.method == "gamma":
-            variance = float(settings[0]["variance"][0])
-            return np.array([[gamma_score(variance, totals) * block.axes[0].rate(variance)]]), 0.0
-        algebra = Algebra.at(self.structure, settings, totals.risk)
+        settings = self._trial(block, x)
         if self.method == "reml":
-            likelihood = Restricted(algebra, totals)
-            scores = [
-                likelihood.score(axis.depth, levels[axis.depth].covariance_slope(settings[axis.depth], axis.name))
-                * axis.rate(settings[axis.depth][axis.name][0])
-                for axis in block.axes
-            ]
-            return np.array([scores]), likelihood.value
-        moments = {depth: Moments(algebra, totals, depth, settings[depth]) for depth in {a.depth for a in block.axes}}
-        columns = [
-            pairs_equation(levels[axis.depth], settings[axis.depth], totals)
-            if self.method == "pairs" and axis.name != "variance"
-            else moments[axis.depth].equation(axis.name)
-            for axis in block.axes
-        ]
-        return np.column_stack(columns), 0.0
+            return reml_equations(self.structure, settings, block.axes, totals)
+        if self.method == "gamma":
+            variance, axis = float(settings[0]["variance"][0]), block.axes[0]
+            return np.array([[gamma_score(max(variance, 1e-12 * axis.unit), totals) * axis.rate(variance)]]), 0.0
+        return moment_equations(self.structure, settings, block.axes, totals, self.method == "pairs"), 0.0
 
     def _solve(
         self, block: _Block, totals: Totals, tolerance: float, x: np.ndarray, jacobian: np.ndarray | None = None
@@ -139,11 +123,11 @@ class Dispersion:
         """A variance can rest at 0 although a positive solution lies beyond a dip."""
         axis, start = block.axes[column], block.x.copy()
         stuck = block.x[:, column] <= axis.low
-        for rung in _LADDER:
+        for rung in axis.ladder():
             if not stuck.any():
                 break
             trial = block.x.copy()
-            trial[stuck, column] = min(rung, axis.high)
+            trial[stuck, column] = rung
             rising = stuck & (self._equations(block, totals, trial)[0][:, column] > 0)
             start[rising] = trial[rising]
             stuck &= ~rising

@@ -1,14 +1,42 @@
 """The published estimators' equations. Each gives, for each group of a level, a number of order 1 whose
 sign says which way the published update would move the parameter, and which is 0 at its fixed point."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from coxpois.covariance.algebra import Algebra
-from coxpois.covariance.level import Level, Setting
+from coxpois.covariance.axes import Axis
+from coxpois.covariance.level import Level, Setting, Structure
 from coxpois.covariance.reml import Totals
 
+# A level's equations are 0/0 at a variance of 0, and are read at this share of a cluster's sampling variance.
+_NEARLY_ZERO = 1e-6
 
-class Moments:
+
+def moment_equations(
+    structure: Structure, settings: Sequence[Setting], axes: Sequence[Axis], totals: Totals, pairs: bool
+) -> np.ndarray:
+    """Groups by axes."""
+    least = {axis.depth: _NEARLY_ZERO * axis.unit for axis in axes if axis.name == "variance"}
+    shared, columns = None, []
+    for depth in dict.fromkeys(axis.depth for axis in axes):
+        setting = settings[depth]
+        if (absent := setting["variance"] < least.get(depth, 0)).any():
+            setting = setting | {"variance": np.maximum(setting["variance"], least[depth])}
+            algebra = Algebra.at(structure, [*settings[:depth], setting, *settings[depth + 1 :]], totals.risk)
+        else:
+            algebra = shared = shared or Algebra.at(structure, settings, totals.risk)
+        moments = _Moments(algebra, totals, depth, setting)
+        for name in (axis.name for axis in axes if axis.depth == depth):
+            shape = name != "variance"
+            column = _pairs_equation(moments.level, setting, totals) if pairs and shape else moments.equation(name)
+            # Without variance a shape is of no account, and its equation too noisy to solve to the last digit.
+            columns.append(np.where(shape & absent & (np.abs(column) < 1e-5), 0.0, column))
+    return np.column_stack(columns)
+
+
+class _Moments:
     """One level's M - C = C Z'(gg' - H)Z C."""
 
     def __init__(self, algebra: Algebra, totals: Totals, depth: int, setting: Setting) -> None:
@@ -33,7 +61,7 @@ class Moments:
         return _ratio(excess, spread, spread > 0)
 
 
-def pairs_equation(level: Level, setting: Setting, totals: Totals) -> np.ndarray:
+def _pairs_equation(level: Level, setting: Setting, totals: Totals) -> np.ndarray:
     """The mean of b_r b_s over neighbors, less that of their covariance. Leaves are this level's clusters."""
     assert totals.pair_means is not None
     at_risk = totals.risk > 0

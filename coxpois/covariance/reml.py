@@ -7,6 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from coxpois.covariance.algebra import Algebra
+from coxpois.covariance.axes import Axis
+from coxpois.covariance.level import Setting, Structure
 
 Slope = tuple[int, np.ndarray]  # a level's depth, and a change in its covariance
 
@@ -99,6 +101,17 @@ class Restricted:
     def variance_slopes(self, basis: np.ndarray, depth: int, slope: np.ndarray) -> np.ndarray:
         response = self._level(depth)[1] @ (basis @ self.whiten[1:]).T
         return (response * self.algebra.factors[depth].layout.multiply(slope, response)).sum(axis=0)
+
+
+def reml_equations(
+    structure: Structure, settings: Sequence[Setting], axes: Sequence[Axis], totals: Totals
+) -> tuple[np.ndarray, float]:
+    """The slopes of the restricted likelihood along the axes, as one row, and its value."""
+    likelihood, scores = Restricted(Algebra.at(structure, settings, totals.risk), totals), []
+    for axis in axes:
+        slope = structure.levels[axis.depth].covariance_slope(settings[axis.depth], axis.name)
+        scores.append(likelihood.score(axis.depth, slope) * axis.rate(settings[axis.depth][axis.name][0]))
+    return np.array([scores]), likelihood.value
 
 
 def expected_information(algebra: Algebra, totals: Totals, slopes: Sequence[Slope]) -> np.ndarray:

@@ -1,0 +1,242 @@
+"""The iteration and the exact information, on tables of counts whose sweep is dense algebra."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from coxpois.covariance.protocol import Parameter
+from coxpois.covariance.reml import Totals
+from coxpois.covariance.structure import build_structure
+from coxpois.errors import InputError
+from coxpois.messages import Warnings
+from coxpois.results.effects import describe_levels, dispersion_table, effects_table
+from coxpois.solver.picard import Picard, solve_random
+from tests.covariance import dense
+
+
+class Quiet(Warnings):
+    add = list.append
+
+
+class Case:
+    def __init__(self, kinds, top=20, seed=0, options=None, **cohort):
+        rng = np.random.default_rng(seed)
+        self.tree = dense.random_tree(rng, len(kinds), top)
+        self.options, self.structure = dense.model_for(rng, self.tree, kinds, **options or {})
+        self.sweep, self.warnings = dense.simulate(rng, self.tree, **cohort), Quiet()
+
+    def changed(self, **options):
+        self.options = replace(self.options, **options)
+        self.structure = build_structure(self.tree, self.options, self.warnings)
+        return self
+
+    def solve(self, **more):
+        return solve_random(self.sweep, self.structure, self.options, self.sweep.plain(), self.warnings, **more)
+
+    def check(self, solution):
+        """The defining equations hold, and the covariance inverts the whole Schur complement."""
+        assert solution.converged and solution.iterations <= 40
+        sums, D = self.sweep.evaluate(solution.beta, solution.effects), self.covariance(solution)
+        leaf = dense.leaf_algebra(D, self.totals(solution))
+        assert_allclose(sums.score / solution.events.sum(), 0, atol=1e-10)
+        assert_allclose(solution.effects, 1 + D @ leaf.g, atol=1e-9)
+        exact = self.sweep.exact_information(solution.beta, solution.effects, D, self.options.information == "expected")
+        assert_allclose(solution.vcov @ exact, np.eye(len(exact)), atol=1e-8)
+
+    def covariance(self, solution):
+        return dense.leaf_covariance(self.structure, solution.settings)
+
+    def totals(self, solution):
+        sums = self.sweep.evaluate(solution.beta, solution.effects)
+        return Totals(solution.events, sums.leaf_risk, solution.effects, sums.leaf_slopes, sums.information, sums.score)
+
+
+@pytest.mark.parametrize("information", ["observed", "expected"])
+@pytest.mark.parametrize(
+    "kinds", [["nested"], ["nested"] * 3, ["decay"], ["decay", "decay"], ["average", "nested"], ["nested", "links"]]
+)
+def test_solution_and_exact_information(kinds, information):
+    case = Case(kinds, options={"information": information}, regions=3, idle=1, p=3)
+    case.check(case.solve())
+
+
+@pytest.mark.parametrize("dispersion", ["reml", "moments"])
+@pytest.mark.parametrize(
+    "cohort",
+    [
+        {"regions": 10, "events": 2000, "variance": 0.3},
+        {"regions": 10, "events": 100, "variance": 1e-4},
+        {"variance": 2.0, "events": 300},
+        {"variance": 2.0, "events": 0.5, "idle": 3},
+        {"variance": 0},
+        {"p": 0},
+    ],
+    ids=str,
+)
+def test_hard_cases_converge(cohort, dispersion):
+    case = Case(["nested", "nested"], top=40, options={"dispersion": dispersion}, **cohort)
+    case.check(case.solve())
+
+
+@pytest.mark.parametrize(
+    ("kinds", "options"),
+    [
+        (["nested"], {"dispersion": "gamma"}),
+        (["average"], {"dispersion": "pairs"}),
+        (["decay", "decay"], {"dispersion": "moments", "per_cluster": True}),
+    ],
+)
+def test_other_estimators_converge(kinds, options):
+    case = Case(kinds, options=options)
+    case.check(case.solve())
+
+
+def test_standard_errors_intervals_and_degrees_of_freedom():
+    case = Case(["average", "nested"], top=40, seed=3)
+    solution = case.solve()
+    leaf = dense.leaf_algebra(case.covariance(solution), totals := case.totals(solution))
+    levels = zip(case.structure.levels, solution.settings, strict=True)
+    slopes = [dense.at_leaves(v, v.covariance_slope(setting, name)) for v, setting in levels for name in setting]
+    S = np.linalg.inv([[np.trace(leaf.R @ a @ leaf.R @ b) / 2 for a in slopes] for b in slopes])
+    moved = [dense.leaf_algebra(case.covariance(solution) + 1e-8 * slope, totals).F for slope in slopes]
+    v = np.diag(np.linalg.inv(leaf.F))[1:]
+    gradients = np.array([np.diag(np.linalg.inv(F))[1:] - v for F in moved]) / 1e-8
+    assert_allclose(solution.df, 2 * v**2 / np.diag(gradients.T @ S @ gradients), rtol=1e-4)
+    estimate, se, low, high = dispersion_table(solution)["estimate", "se", "low", "high"].to_numpy().T
+    assert_allclose(se, np.sqrt(np.diag(S)), rtol=1e-6)
+    assert_allclose([high[0] / estimate[0], estimate[0] / low[0]], np.exp(1.959964 * se[0] / estimate[0]), rtol=1e-6)
+    logits = [np.log(rho[1] / (0.5 - rho[1])) for rho in (low, estimate, high)]
+    assert_allclose(np.diff(logits), 1.959964 * se[1] * 0.5 / (estimate[1] * (0.5 - estimate[1])), rtol=1e-6)
+
+
+def test_a_variance_of_zero_is_the_plain_fit():
+    case = Case(["decay"], variance=0, seed=2)
+    solution = case.solve()
+    assert dispersion_table(solution)["estimate", "se"].rows() == [(0, None), (None, None)]
+    assert describe_levels(solution)[0]["at_bound"] == ["variance"]
+    assert solution.df is None and any("'city' is estimated as 0" in text for text in case.warnings)
+    assert_array_equal(solution.effects, 1)
+    assert_allclose(solution.vcov, np.linalg.inv(case.sweep.evaluate(case.sweep.plain()).information))
+
+
+def test_tables_by_level_and_by_parent():
+    case = Case(["nested", "decay"], top=5, options={"dispersion": "moments", "per_cluster": True}, events=200)
+    solution = case.solve()
+    table, effects = dispersion_table(solution), effects_table(solution)
+    assert table["level"][:3].to_list() == ["city", "zip[0]", "zip[0]"] and table["se"].is_null().all()
+    assert effects.filter(level="city")["events"].sum() == case.sweep.events.sum()
+    zips = case.tree.levels[1].of_leaf
+    assert_allclose(effects.filter(level="zip")["effect"].to_numpy()[zips[zips >= 0]], solution.effects[zips >= 0])
+
+
+def test_a_negative_prediction_is_held_without_inflating_the_variance():
+    """Holding an effect up lowers the baseline, which once raised the variance to its limit."""
+    case = Case(["decay", "nested", "nested"], top=10, variance=1.5, events=100, seed=1)
+    solution = case.solve()
+    assert solution.converged and any("held" in text for text in case.warnings)
+    assert_allclose(solution.effects.min(), 0.01)
+    assert_allclose(case.sweep.evaluate(solution.beta, solution.effects).score, 0, atol=1e-6)
+    assert_allclose(np.concatenate(solution.level_effects)[case.structure.home], solution.effects, atol=1e-9)
+    assert_allclose(solution.level_effects[0].mean(), 1, atol=0.5)
+
+
+def test_resuming_follows_the_same_path():
+    case, states = Case(["decay", "nested"], regions=5, events=1000), []
+    whole = case.solve(checkpoint=states.append)
+    assert "probes" in states[-1] and len(states) == whole.iterations
+    for state in (states[0], states[len(states) // 2], states[-1]):
+        again = case.solve(resume={name: array.copy() for name, array in state.items()})
+        assert [step["change"] for step in again.history] == [step["change"] for step in whole.history]
+        assert_array_equal(again.vcov, whole.vcov)
+
+
+@pytest.mark.parametrize("kinds", [["nested", "nested"], ["decay", "average"]])
+def test_the_order_of_summation_does_not_show(kinds):
+    case = Case(kinds, regions=4, events=100)
+    first, sweep = case.solve(), case.sweep
+    order = np.random.default_rng(0).permutation(len(sweep.time))
+    cells = (part[order] for part in (sweep.time, sweep.leaf, sweep.X, sweep.exposure, sweep.events))
+    case.sweep = dense.DenseSweep(*cells, sweep.leaves)
+    second = case.solve()
+    for name in ("beta", "effects", "vcov"):
+        assert_allclose(getattr(second, name), getattr(first, name), rtol=1e-10)
+
+
+def test_a_warm_start_and_a_limit_on_iterations():
+    case = Case(["nested", "nested"])
+    solution = case.solve()
+    warm = {"effects": solution.effects, "settings": solution.settings}
+    again = Picard(case.sweep, case.structure, case.options, solution.beta, **warm).run()
+    assert again.converged and len(again.history) < solution.iterations
+    assert_allclose(again.beta, solution.beta, rtol=1e-9)
+    assert not case.changed(max_iterations=2).solve().converged
+
+
+def test_coefficients_that_diverge_together_keep_their_finite_contrast():
+    """The reference level of a factor has no events, which is as if its rows were absent."""
+    case = Case(["nested"], p=3)
+    sweep, level = case.sweep, np.arange(len(case.sweep.time)) % 3
+    sweep.X[:, 1:], sweep.events[level == 0] = level[:, None] == [1, 2], 0
+    cells = [sweep.time, sweep.leaf, sweep.X, sweep.exposure, sweep.events]
+    case.sweep = dense.DenseSweep(*cells, sweep.leaves)
+    solution = case.solve(diverging=np.array([False, True, True]))
+    cells[2] = sweep.X[:, :2]
+    case.sweep = dense.DenseSweep(*(part[level > 0] for part in cells), sweep.leaves)
+    truth = case.solve()
+    assert solution.converged
+    assert_allclose([solution.beta[0], solution.beta[1] - solution.beta[2]], truth.beta, rtol=1e-6)
+    assert_allclose(solution.vcov[0, 0], truth.vcov[0, 0], rtol=1e-6)
+
+
+def test_covariates_that_absorb_the_clusters_are_refused():
+    case = Case(["nested"], top=3)
+    case.sweep.X = 1.0 * (case.sweep.leaf[:, None] == [0, 1])
+    with pytest.raises(InputError, match="covariates absorb the clusters of 'city'"):
+        case.solve()
+
+
+def test_few_events_point_to_gamma():
+    case = Case(["nested"], top=60, events=2, variance=0.5)
+    case.solve()
+    assert any("--dispersion gamma" in text for text in case.warnings)
+
+
+def test_a_shape_that_is_not_positive_semidefinite_is_refused():
+    case = Case(["decay"], top=150, options={"kernel": "linear", "fix": {"city.range": 3}})
+    with pytest.raises(InputError, match=r"\(linear\) at range 3, is not positive semi-definite"):
+        case.solve()
+
+
+class Exponential:
+    def parameters(self, pairs):
+        return [Parameter("scale", 0.01, 12, log=True)]
+
+    def shape(self, pairs, values):
+        return np.exp(-pairs.distance / values["scale"])
+
+
+def test_a_users_model_without_slopes_equals_the_built_in_one():
+    case = Case(["decay"], top=40, seed=1)
+    built_in, own = case.solve(), case.changed(covariance=Exponential()).solve()
+    assert_allclose(own.vcov, built_in.vcov, rtol=1e-8)
+    columns = pl.col("estimate", "se")
+    assert_allclose(dispersion_table(own).select(columns), dispersion_table(built_in).select(columns), rtol=1e-6)
+    assert describe_levels(own)[0]["model"] == "Exponential"
+
+
+@pytest.mark.parametrize(
+    ("shape", "words"),
+    [
+        (lambda pairs, values: np.ones(3), "a finite number for each"),
+        (lambda pairs, values: pairs.same + 0.01 * np.less(*pairs.indices), "not symmetric"),
+        (lambda pairs, values: 2.0 * pairs.same - 1, "not positive semi-definite"),
+    ],
+)
+def test_a_users_faulty_shape_is_refused(shape, words):
+    model = Exponential()
+    model.shape = shape
+    with pytest.raises(InputError, match=words):
+        Case(["decay"]).changed(covariance=model).solve()
