@@ -1,0 +1,157 @@
+"""From the sums over each risk set to the hazards: the only place that knows how ties are handled."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coxpois.compiled import kernel
+from coxpois.risk.dense import Array, gram
+
+# A running sum is off by about 1e-16 of all it has held. These bound that, relative to the risk set's own sum,
+# at 1e-8 for any event time and 1e-12 for the average one.
+_WORST_LOSS = 1e8
+_MEAN_LOSS = 1e4
+
+
+@dataclass
+class Totals:
+    """What one block, or several together, add to each slot. Risks are relative to exp(shift)."""
+
+    shift: Array  # by slot
+    event_eta: float  # the events' weighted log risks, summed
+    deaths: Array  # weighted
+    risk: Array  # P
+    mass: Array
+    working: Array  # P again, or P at U = 1 for the expected information
+    sums: Array | None  # of risk times covariates
+    tied: Array | None = None  # Efron: how many fail, their risk, and their risk times covariates
+    tied_risk: Array | None = None
+    tied_sums: Array | None = None
+
+    def add(self, other: "Totals") -> "Totals":
+        """Take in another block of the same stratum."""
+        top = max(self.shift[0], other.shift[0])
+        own, theirs = np.exp(self.shift[0] - top), np.exp(other.shift[0] - top)
+        for name in ("risk", "mass", "working", "sums", "tied_risk", "tied_sums"):
+            if (mine := getattr(self, name)) is not None:
+                mine *= own
+                mine += theirs * getattr(other, name)
+        self.shift = np.full_like(self.shift, top)
+        self.event_eta += other.event_eta
+        self.deaths += other.deaths
+        if self.tied is not None and other.tied is not None:
+            self.tied += other.tied
+        return self
+
+    def lossy(self) -> bool:
+        """Whether subtraction may have spoilt the sums."""
+        at = self.deaths > 0
+        risk, deaths = self.risk[at], self.deaths[at]
+        if not at.any() or not np.isfinite(self.mass).all():
+            return False
+        loss = self.mass[at] / risk
+        return bool(risk.min() <= 0 or loss.max() > _WORST_LOSS or loss @ deaths > _MEAN_LOSS * deaths.sum())
+
+
+@dataclass(frozen=True)
+class Hazards:
+    """By slot. A row at risk is expected to fail risk * hazard times, less risk * relief where it does fail."""
+
+    shift: Array
+    exact: bool  # whether sums must avoid subtraction
+    loglik: float
+    deaths: Array
+    hazard: Array
+    means: Array | None  # the risk-weighted mean of the covariates
+    weight: Array  # of means * means' in the information
+    # Efron only. With f the share of the tied that are gone, Efron's means are (means - f * tied_sums) / (1 - f * s).
+    relief: Array | None = None
+    tied_sums: Array | None = None
+    cross: Array | None = None
+    tied_weight: Array | None = None
+    risk: Array | None = None
+
+    def scaled(self, by: Array) -> "Hazards":
+        """With each event time's part in the information multiplied by a number that is not negative."""
+        names = ("deaths", "hazard", "weight", "relief", "cross", "tied_weight")
+        return replace(self, **{name: getattr(self, name) * by for name in names if getattr(self, name) is not None})
+
+    def drift(self) -> Array:
+        """hazard * means, over all the steps of a tie."""
+        if self.relief is None:
+            return self.hazard[:, None] * self.means
+        return self._mixed(self.weight, self.cross) / self._risk()
+
+    def drift_relief(self) -> Array:
+        return self._mixed(self.cross, self.tied_weight) / self._risk()
+
+    def event_means(self) -> Array:
+        """What an event's covariates are compared with."""
+        assert self.means is not None
+        if self.relief is None:
+            return self.means
+        return self._mixed(self.hazard, self.relief) * (self._risk() / _or_one(self.deaths)[:, None])
+
+    def mean_squares(self) -> Array:
+        """The sum over event times of deaths * means * means'."""
+        assert self.means is not None
+        squares = gram(self.means, self.weight)
+        if self.tied_sums is not None and self.cross is not None and self.tied_weight is not None:
+            at = np.flatnonzero(self.cross)
+            mixed = self.means[at].T @ (self.cross[at, None] * self.tied_sums[at])
+            squares += gram(self.tied_sums[at], self.tied_weight[at]) - mixed - mixed.T
+        return squares
+
+    def _mixed(self, plus: Array | None, minus: Array | None) -> Array:
+        assert plus is not None and minus is not None
+        return plus[:, None] * self.means - minus[:, None] * self.tied_sums
+
+    def _risk(self) -> Array:
+        assert self.risk is not None
+        return self.risk[:, None]
+
+
+def _or_one(values: Array) -> Array:
+    return np.where(values > 0, values, 1.0)
+
+
+@kernel
+def _efron_steps(tied: Array, share: Array, out: Array) -> None:
+    """With r = 1 / (1 - f * share), the means over f = 0, 1/d, ... of log r, r, f r, r^2, f r^2 and f^2 r^2."""
+    for h in range(len(tied)):
+        count = max(int(tied[h] + 0.5), 1)
+        for step in range(count):
+            f = step / count
+            r = 1.0 / (1.0 - f * share[h])
+            for i, term in enumerate((np.log(r), r, f * r, r * r, f * r * r, f * f * r * r)):
+                out[i, h] += term / count
+
+
+def hazards(totals: Totals, exact: bool) -> Hazards:
+    deaths, at = totals.deaths, totals.deaths > 0
+    risk, working = np.where(at, totals.risk, 1.0), np.where(at, totals.working, 1.0)
+    hazard = deaths / risk
+    loglik = totals.event_eta - float(deaths @ (np.log(risk) + totals.shift))
+    if not np.isfinite(hazard).all():
+        loglik = np.nan
+    means = totals.sums
+    if means is not None:
+        means *= (at / working)[:, None]
+    if totals.tied is None or totals.tied_risk is None:
+        return Hazards(totals.shift, exact, loglik, deaths, hazard, means, hazard * working)
+    steps = np.zeros((6, len(deaths)))
+    _efron_steps(totals.tied, totals.tied_risk / risk, steps)
+    return Hazards(
+        totals.shift,
+        exact,
+        loglik + float(deaths @ steps[0]),
+        deaths,
+        hazard * steps[1],
+        means,
+        deaths * steps[3],
+        relief=hazard * steps[2],
+        tied_sums=None if totals.tied_sums is None else totals.tied_sums / risk[:, None],
+        cross=deaths * steps[4],
+        tied_weight=deaths * steps[5],
+        risk=risk,
+    )

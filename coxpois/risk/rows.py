@@ -1,0 +1,187 @@
+"""One block's rows at given coefficients: what they add to the risk sets, and what they are expected to do.
+
+Columns here are in the blocks' own order: those of x, then those of z.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from coxpois.design.block import Block
+from coxpois.risk.dense import Array, add_rows, gram
+from coxpois.risk.dyadic import DyadicSums
+from coxpois.risk.hazards import Hazards, Totals
+from coxpois.risk.running import RunningSums
+
+
+@dataclass(frozen=True)
+class Point:
+    beta: Array
+    efron: bool = False
+    effects: Array | None = None  # U, by leaf
+    expected: bool = False  # the hazard comes from U, and all else from U = 1
+    resample: tuple[Array, Array] | None = None  # sorted sample codes, and how often each is drawn
+
+
+class Rows:
+    """A row's risk in interval j is risk * factor[j] * effect, relative to exp(shift) of its stratum."""
+
+    def __init__(self, block: Block, point: Point, exact: bool = False) -> None:
+        self.block, self.point = block, point
+        self.sums = DyadicSums(block) if exact else RunningSums(block)
+        self.weight, self.draws = block.weight, None
+        if point.resample is not None:
+            codes, draws = point.resample
+            self.draws = draws[np.searchsorted(codes, block.samples)][block.sample]
+            self.weight = self.weight * self.draws
+        self.effect = None if point.effects is None else point.effects[block.leaves][block.leaf]
+
+        width = block.x.shape[1]
+        self.eta = block.x @ point.beta[:width] + block.offset
+        self.log_factor = np.where(block.live, block.z @ point.beta[width:], -np.inf)
+        eta = np.where(block.lo < block.hi, self.eta, -np.inf)  # a row that meets no event must not set the shift
+        top, top_factor = np.maximum.reduceat(eta, block.stratum_rows[:-1]), max(self.log_factor.max(), -1e300)
+        top = np.maximum(top, -1e300)
+        self.risk = np.exp(eta - np.repeat(top, np.diff(block.stratum_rows)))
+        self.factor = np.exp(self.log_factor - top_factor)
+        self.shift = np.repeat(top + top_factor, np.diff(block.stratum_slots))
+        self.event_slots, self.event_intervals = block.hi[block.events], block.last[block.events]
+
+    def with_effect(self, values: Array) -> Array:
+        return values if self.effect is None or self.point.expected else values * self.effect
+
+    def add_event_covariates(self, out: Array, to: Array, scale: Array | float) -> Array:
+        """out[to] += scale * the covariates at which each event happens."""
+        block = self.block
+        add_rows(out, to, scale, block.x, block.events)
+        if block.z.shape[1]:
+            lines = np.zeros((len(out), block.z.shape[1]))
+            out[:, block.x.shape[1] :] += add_rows(lines, to, scale, block.z, self.event_intervals)
+        return out
+
+    def totals(self, means: bool, by_leaf: Array | None = None) -> Totals:
+        """With `means`, also the sums of the covariates; or, in their place, of vectors that go by leaf."""
+        block, events, slots = self.block, self.block.events, len(self.block.times)
+        plain = self.risk * self.weight
+        a = self.with_effect(plain)
+        log_risk = self.eta[events] + self.log_factor[self.event_intervals]
+        if self.effect is not None:
+            log_risk += np.log(self.effect[events])
+        risk, mass = self.sums.risk_sets(plain if self.effect is None else plain * self.effect, self.factor)
+        working = self.sums.risk_sets(a, self.factor)[0] if self.point.expected else risk.copy()
+        sums = None
+        if by_leaf is not None:
+            sums = self.sums.risk_set_vectors(a, self.factor, by_leaf[block.leaves], block.leaf)
+        elif means:
+            sums = self.sums.risk_set_vectors(a, self.factor, block.x, np.arange(len(a), dtype=np.int32))
+            if block.z.shape[1]:
+                sums = np.column_stack([sums, *(self.sums.risk_sets(a, self.factor * z)[0] for z in block.z.T)])
+        deaths = tally(self.event_slots, self.weight[events], slots)
+        totals = Totals(self.shift, float(self.weight[events] @ log_risk), deaths, risk, mass, working, sums)
+        if self.point.efron:
+            failing = a[events] * self.factor[self.event_intervals]
+            totals.tied = tally(self.event_slots, None if self.draws is None else self.draws[events], slots)
+            totals.tied_risk = tally(self.event_slots, failing, slots)
+            if sums is not None:
+                totals.tied_sums = self.add_event_covariates(np.zeros(sums.shape), self.event_slots, failing)
+        return totals
+
+
+def tally(index: Array, values: Array | None, size: int) -> Array:
+    return np.bincount(index, values, size).astype(float, copy=False)
+
+
+class Expected:
+    """The rows under given hazards. Case weights enter only where a method says so."""
+
+    def __init__(self, rows: Rows, hazards: Hazards) -> None:
+        self.rows, self.block, self.hazards = rows, rows.block, hazards
+        self.risk = rows.risk
+        if hazards.shift is not rows.shift:  # another block of the stratum set the shift
+            self.risk = rows.risk * np.exp(rows.shift[0] - hazards.shift[0])
+
+    def _over_times(self, factor: Array) -> Array:
+        rows, hazards = self.rows, self.hazards
+        total = rows.sums.own_times(factor, hazards.hazard)
+        if hazards.relief is not None:
+            total[self.block.events] -= hazards.relief[rows.event_slots] * factor[rows.event_intervals]
+        return total * self.risk
+
+    @cached_property
+    def at_unit_effect(self) -> Array:
+        return self._over_times(self.rows.factor)
+
+    @cached_property
+    def events(self) -> Array:
+        """e: the number of events expected of each row."""
+        return self.rows.with_effect(self.at_unit_effect)
+
+    @cached_property
+    def exposures(self) -> Array:
+        """Each row's sum of expected events times z."""
+        out = np.empty((len(self.risk), self.block.z.shape[1]))
+        for m, z in enumerate(self.block.z.T):
+            out[:, m] = self.rows.with_effect(self._over_times(self.rows.factor * z))
+        return out
+
+    @cached_property
+    def by_interval(self) -> Array:
+        """Weighted expected events in each interval."""
+        rows, hazards = self.rows, self.hazards
+        a = rows.with_effect(self.risk * rows.weight)
+        total = rows.sums.intervals(a, hazards.hazard)
+        if hazards.relief is not None:
+            total -= tally(rows.event_intervals, a[self.block.events] * hazards.relief[rows.event_slots], len(total))
+        return total * rows.factor
+
+    def martingale(self) -> Array:
+        residual = -self.events
+        residual[self.block.events] += 1.0
+        return residual
+
+    def score(self) -> Array:
+        """The block's part of q, weighted."""
+        block, weight = self.block, self.rows.weight
+        own = (weight * self.martingale()) @ block.x
+        if not block.z.shape[1]:
+            return own
+        observed = tally(self.rows.event_intervals, weight[block.events], len(block.z))
+        return np.concatenate([own, (observed - self.by_interval) @ block.z])
+
+    def squares(self) -> Array:
+        """The block's part of X' diag(e) X, weighted."""
+        block, weight = self.block, self.rows.weight
+        own = gram(block.x, weight * self.events)
+        if not block.z.shape[1]:
+            return own
+        mixed = (weight[:, None] * self.exposures).T @ block.x
+        return np.block([[own, mixed.T], [mixed, gram(block.z, self.by_interval)]])
+
+    def add_drift(self, out: Array, to: Array, scale: Array) -> Array:
+        """out[to] += scale * each row's sum of expected events times the risk sets' means."""
+        rows, events = self.rows, self.block.events
+        a = rows.with_effect(self.risk * scale)
+        rows.sums.own_time_vectors(a, rows.factor, self.hazards.drift(), to, out)
+        if self.hazards.relief is not None:
+            failing = a[events] * rows.factor[rows.event_intervals]
+            add_rows(out, to[events], -failing, self.hazards.drift_relief(), rows.event_slots)
+        return out
+
+    def deviations(self, to: Array, size: int, scale: Array) -> Array:
+        """Sums within `to` of scale * expected events * (covariates - the risk sets' means)."""
+        block, width = self.block, self.block.x.shape[1]
+        out = add_rows(np.zeros((size, width + block.z.shape[1])), to, scale * self.events, block.x)
+        for m, exposure in enumerate(self.exposures.T):
+            out[:, width + m] = tally(to, scale * exposure, size)
+        return self.add_drift(out, to, -scale)
+
+    def add_schoenfeld(self, out: Array, to: Array, scale: Array) -> Array:
+        """out[to] += scale * (each event's covariates - its risk set's mean)."""
+        self.rows.add_event_covariates(out, to, scale)
+        return add_rows(out, to, -scale, self.hazards.event_means(), self.rows.event_slots)
+
+    def scores(self, to: Array, size: int, scale: Array) -> Array:
+        """Sums within `to` of scale * the rows' score residuals."""
+        events = self.block.events
+        return self.add_schoenfeld(self.deviations(to, size, -scale), to[events], scale[events])
