@@ -1,0 +1,56 @@
+"""Everything that is wrong with a cohort, gathered over its batches so that one refusal can name it all."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import polars as pl
+
+from coxpois.errors import InputError
+from coxpois.messages import count
+from coxpois.tables.values import to_labels
+
+
+class Problems:
+    def __init__(self) -> None:
+        self._first: dict[str, tuple[int, str, str]] = {}
+        self._rows: Counter[str] = Counter()
+
+    def add(self, kind: str, row: int, rows: int, what: str, cure: str) -> None:
+        """`rows` more rows have a problem of this kind. `what` describes the one at `row`; the earliest is kept."""
+        self._rows[kind] += rows
+        if kind not in self._first or row < self._first[kind][0]:
+            self._first[kind] = (row, what, cure)
+
+    def refuse(self, text: str, kind: str | None = None) -> None:
+        self._first.setdefault(kind or text, (0, text, ""))
+
+    @contextmanager
+    def catching(self, kind: str | None = None) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.refuse(str(error), kind)
+
+    @property
+    def messages(self) -> list[str]:
+        return [
+            f"{what} ({count(self._rows[kind], 'row')} in all). {cure}".strip() if self._rows[kind] else what
+            for kind, (_, what, cure) in self._first.items()
+        ]
+
+    def raise_any(self) -> None:
+        if messages := self.messages:
+            raise InputError(messages[0] if len(messages) == 1 else "\n- ".join(["The input has problems:", *messages]))
+
+
+def label(frame: pl.DataFrame, column: str, position: int) -> str:
+    """One value, as a person writes it."""
+    return to_labels(frame[column].slice(int(position), 1))[0] or "blank"
+
+
+def time_label(value: float, dates: bool) -> str:
+    if dates and abs(value) < 2.9e6:
+        return str(np.datetime64(round(value * 86400), "s")).removesuffix("T00:00:00")
+    return f"{round(value, 9) + 0.0:.12g}"
