@@ -3,14 +3,17 @@
 import dataclasses
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from coxpois.decoding import read_text
 from coxpois.errors import InputError
-from coxpois.options.declare import convert
+from coxpois.options.declare import convert, override, resolve
 
 FORMAT_VERSION = 1
+_COMMON = {"primary", "secondary", "store", "encoding", "date_format", "decimal", "sheet", "out"}
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +34,29 @@ def read_control(path: Path, cls: type) -> Control:
         _values(document, cls, path, f"{path}: "),
         {name: _values(_keys(model, path), cls, path, f"{path}, model {name}: ") for name, model in models.items()},
     )
+
+
+def is_control(value: Any) -> bool:
+    return isinstance(value, str | Path) and str(value).lower().endswith(".toml")
+
+
+def resolve_models(
+    cls: type[T], keywords: Mapping[str, Any], path: Path | None, default_out: str | None
+) -> dict[str, T]:
+    """The options of each model of a control file, by name; a lone model is named ''. Keywords override the file."""
+    control = Control({}, {}) if path is None else read_control(path, cls)
+    shared = ({"out": Path(default_out)} if default_out else {}) | control.shared
+    if not control.models:
+        return {"": resolve(cls, keywords, shared)}
+    models = {}
+    for name, changes in control.models.items():
+        if common := sorted(_COMMON & set(changes)):
+            raise InputError(
+                f"{path}, model {name}: all models share one '{common[0]}'. Give it at the top of the file."
+            )
+        options: Any = resolve(cls, keywords, override(shared, changes))
+        models[name] = options if options.out is None else dataclasses.replace(options, out=options.out / name)
+    return models
 
 
 def _parse(path: Path) -> dict[str, Any]:

@@ -163,12 +163,19 @@ def convert(cls: type, values: Mapping[str, Any], where: str = "") -> dict[str, 
     return converted
 
 
+def override(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """NAME=VALUE options change name by name, and an empty one clears them all; other options are replaced."""
+    merged = {
+        name: values[name] | new
+        for name, new in changes.items()
+        if name in values and isinstance(new, dict) and new and isinstance(values[name], dict)
+    }
+    return {**values, **changes, **merged}
+
+
 def resolve(cls: type[T], keywords: Mapping[str, Any], base: Mapping[str, Any] | None = None) -> T:
     """Options from keywords or flags, which override `base`: converted values, as from a control file."""
-    values = dict(base or {})
-    for name, value in convert(cls, keywords).items():
-        earlier = values.get(name)
-        values[name] = earlier | value if isinstance(earlier, dict) and isinstance(value, dict) else value
+    values = override(base or {}, convert(cls, keywords))
     for field in dataclasses.fields(cls):  # type: ignore[arg-type]
         if field.metadata["required"] and field.name not in values:
             raise InputError(f"{flag(field.name)} is needed. {field.metadata['help']}")

@@ -12,13 +12,17 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import polars as pl
+from polars.io.plugins import register_io_source
 
 from coxpois.errors import InputError
+from coxpois.store.scratch import owner_tag, remove_orphans
 
 MANIFEST = ".coxpois-files.json"
 _STAGING = ".coxpois-partial-"
+_GROUP_VALUES = 2_000_000  # in a row group of a Parquet file
 # What a spreadsheet would take for a formula. Plain signed numbers are harmless.
 _ACTIVE = r"^'*[=+\-@\t\r]"
 _NUMBER = r"^[+-]?\d+(\.\d*)?$"
@@ -34,6 +38,26 @@ def write_csv(frame: pl.DataFrame, path: Path) -> None:
         for label in labels
     )
     guarded.rename({name: "'" + name for name in frame.columns if re.match(_ACTIVE, name)}).write_csv(path)
+
+
+def read_csv(path: Path, schema: dict[str, Any]) -> pl.DataFrame:
+    """The table that `write_csv` was given."""
+    frame = pl.read_csv(path.read_bytes(), schema=schema)
+    label = pl.col(pl.String)
+    return frame.with_columns(pl.when(label.str.contains(_ACTIVE)).then(label.str.strip_prefix("'")).otherwise(label))
+
+
+def write_parquet(frames: Iterator[pl.DataFrame], path: Path, compression: Any) -> None:
+    """One file from frames that need not fit in memory together."""
+    waiting = [next(frames)]
+
+    def source(*_: Any) -> Iterator[pl.DataFrame]:
+        yield waiting.pop()
+        yield from frames
+
+    group = max(1000, _GROUP_VALUES // waiting[0].width)
+    table = register_io_source(source, schema=waiting[0].schema)
+    table.sink_parquet(path, compression=compression, statistics=False, row_group_size=group)
 
 
 def check_writable(out: Path) -> None:
@@ -92,8 +116,6 @@ def _holds_only_results(folder: Path) -> bool:
 
 
 def _make_staging(parent: Path) -> Path:
-    from coxpois.store.scratch import owner_tag, remove_orphans
-
     remove_orphans(parent, _STAGING)
     staging = parent / f"{_STAGING}{owner_tag()}{secrets.token_hex(4)}"
     staging.mkdir()

@@ -43,6 +43,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -
     )
 
 
+def bullets(title: str, texts: Sequence[str]) -> str:
+    wrapper = textwrap.TextWrapper(100, "- ", "  ", break_on_hyphens=False, break_long_words=False)
+    return "\n".join([title, *(wrapper.fill(printable(text)) for text in texts)]) if texts else ""
+
+
 def warning_list(warnings: Sequence[str]) -> str:
-    items = (textwrap.fill(printable(text), 100, initial_indent="- ", subsequent_indent="  ") for text in warnings)
-    return "\n".join(["Warnings", *items]) if warnings else ""
+    return bullets("Warnings", warnings)

@@ -1,0 +1,63 @@
+"""The command line's parser, generated from the declared options."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any
+
+from cyclopts import App, Group, Parameter
+
+from coxpois.commands import COMMANDS, Command
+from coxpois.options.declare import FLAG, flag
+from coxpois.version import __version__
+
+_ABOUT = """Cox regression for very large cohorts, with time-varying exposure and random effects.
+
+To try it: coxpois simulate, then coxpois fit --primary cohort/acs.parquet --secondary cohort/pm.parquet"""
+
+
+def make_app(arguments: Sequence[str], execute: Callable[[str, list[str], dict[str, Any]], int]) -> App:
+    """Only the command that was asked for has its options loaded."""
+    app = App("coxpois", help=_ABOUT, version=__version__, help_format="plaintext", result_action="return_value")
+    groups = {
+        name: Group.create_ordered(name) for name in dict.fromkeys(command.group for command in COMMANDS.values())
+    }
+    for order, (name, command) in enumerate(COMMANDS.items()):
+
+        def run(*positional: str, name: str = name, **flags: Any) -> int:
+            return execute(name, list(positional), flags)
+
+        parameters = _parameters(command) if name in arguments[:1] else []
+        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        app.command(run, name=name, help=command.help, group=groups[command.group], sort_key=order)
+    return app
+
+
+def _parameters(command: Command) -> list[inspect.Parameter]:
+    fields = dataclasses.fields(command.options)
+    groups = {name: Group.create_ordered(name) for name in dict.fromkeys(field.metadata["group"] for field in fields)}
+    about = "A TOML control file, whose keys are these options. Flags override it."
+    name, positional = command.positional or "control", Parameter(help=about)
+    if command.positional:
+        positional = Parameter(help=next(field.metadata["help"] for field in fields if field.name == name))
+    parameters = [inspect.Parameter(name, inspect.Parameter.VAR_POSITIONAL, annotation=Annotated[str, positional])]
+    for field in (field for field in fields if field.name != command.positional):
+        kind, default, text = (field.metadata[key] for key in ("kind", "default", "help"))
+        if default and kind is not FLAG:
+            text += f" Default: {','.join(default) if isinstance(default, tuple) else default}."
+        negative = [flag("no_" + field.name)] if kind is FLAG and default is not False else []
+        declared = Parameter(
+            name=flag(field.name),
+            help=text,
+            group=groups[field.metadata["group"]],
+            negative=negative,
+            show_default=False,
+            **({} if kind is FLAG else {"metavar": kind.metavar}),
+        )
+        holds: Any = bool if kind is FLAG else list[str] if kind.repeatable else str
+        annotation = Annotated[holds | None, declared]
+        parameters.append(
+            inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+        )
+    return parameters

@@ -1,0 +1,42 @@
+"""The baseline hazard: for covariates 0, offset 0 and effect 1."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from coxpois.design.block import Block
+from coxpois.results.model import Model
+from coxpois.risk.hazards import Hazards
+from coxpois.risk.jobs import Job
+
+COLUMNS = ("time", "hazard", "cumhaz", "log_hazard")
+
+
+@dataclass
+class _LogHazards(Job):
+    beta: np.ndarray
+
+    def per_unit(self, block: Block, hazards: Hazards) -> Any:
+        centre = np.repeat(block.centre @ np.append(self.beta, 1.0), np.diff(block.stratum_slots))
+        return np.log(hazards.hazard) - hazards.shift - centre
+
+
+def stratum_column(name: str) -> str:
+    return f"{name}_stratum" if name in COLUMNS else name
+
+
+def baseline(model: Model) -> pl.DataFrame:
+    """`log_hazard` stays exact where covariates far from 0 take the hazard itself out of range."""
+    grid = model.cohort.grid
+    log_hazard = np.empty(len(grid.times))
+    for unit, values, _ in model.run(_LogHazards(model.sweep.point(model.beta).beta)):
+        if values is not None:
+            log_hazard[grid.slots[unit.strata.start] : grid.slots[unit.strata.stop]] = values
+    real = np.isfinite(grid.times)
+    stratum = np.repeat(np.arange(len(grid.rows)), np.diff(grid.slots))[real]
+    frame = pl.DataFrame({"stratum": stratum, "time": grid.times[real], "log_hazard": log_hazard[real]})
+    hazard = pl.col("log_hazard").exp()
+    frame = frame.with_columns(hazard=hazard, cumhaz=hazard.cum_sum().over("stratum")).select(COLUMNS)
+    return pl.DataFrame([*(label[stratum].rename(stratum_column(label.name)) for label in grid.labels), *frame])

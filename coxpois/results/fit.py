@@ -1,0 +1,142 @@
+"""The result of a fit."""
+
+import html
+import os
+import shutil
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from coxpois.errors import InputError
+from coxpois.options.declare import choice, convert
+from coxpois.options.vocabulary import RESIDUALS, FitOptions
+from coxpois.results.baseline import baseline
+from coxpois.results.folder import publish
+from coxpois.results.model import Model
+from coxpois.results.record import versions
+from coxpois.results.residuals import Residuals
+from coxpois.results.saving import read_fit, write_fit
+from coxpois.results.summary import coefficient_cells, headline, summary
+
+
+class Fit:
+    """A fitted Cox model. Print it for a summary; its tables are polars frames, as in the result files.
+
+    A new fit holds on to its data so that it can give residuals. A loaded one gives those that were saved.
+    """
+
+    def __init__(
+        self,
+        record: dict[str, Any],
+        tables: dict[str, pl.DataFrame],
+        source: Model | Path,
+        inputs: Callable[[], list[dict[str, Any]]] | None = None,
+    ) -> None:
+        self._record, self._tables, self._source, self._inputs = record, tables, source, inputs
+
+    @property
+    def coefficients(self) -> pl.DataFrame:
+        return self._tables["coefficients"]
+
+    @property
+    def dispersion(self) -> pl.DataFrame | None:
+        """None without clusters."""
+        return self._tables.get("dispersion")
+
+    @property
+    def random_effects(self) -> pl.DataFrame | None:
+        """None without clusters."""
+        return self._tables.get("random_effects")
+
+    @property
+    def baseline(self) -> pl.DataFrame:
+        if "baseline" not in self._tables and isinstance(self._source, Model):
+            self._tables["baseline"] = baseline(self._source)
+        return self._tables["baseline"]
+
+    @property
+    def tables(self) -> dict[str, pl.DataFrame]:
+        """Every table but the residuals, by the name of its file."""
+        return {**self._tables, "baseline": self.baseline}
+
+    @property
+    def vcov(self) -> np.ndarray:
+        """The covariance of the coefficients that tests and intervals use: the robust one, where there is one."""
+        size = self.coefficients.height
+        return np.array(self._record["covariance"], float).reshape(size, size)
+
+    @property
+    def loglik(self) -> float:
+        """The partial log-likelihood, given the random effects."""
+        return self._record["loglik"]
+
+    @property
+    def converged(self) -> bool:
+        return self._record["converged"]
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._record["warnings"])
+
+    def residuals(self, kind: str = "martingale") -> pl.DataFrame:
+        """martingale, score, dfbeta or deviance: a row for each primary row. schoenfeld: a row for each event."""
+        try:
+            kind = choice(*RESIDUALS).convert(kind)
+        except ValueError as wanted:
+            raise InputError(f"The kind of residual is {wanted}, not {kind!r}.") from None
+        if isinstance(self._source, Path):
+            return pl.read_parquet(self._saved_residuals(kind), glob=False)
+        residuals = Residuals(self._source, [kind])
+        try:
+            return pl.concat(residuals.frames(kind))
+        finally:
+            residuals.close()
+
+    def _saved_residuals(self, kind: str) -> Path:
+        assert isinstance(self._source, Path)
+        if not (path := self._source / f"{kind}.parquet").is_file():
+            raise InputError(
+                f"The fit in {self._source} was saved without {kind} residuals. Fit again with --residuals {kind}."
+            )
+        return path
+
+    def save(self, out: str | os.PathLike[str], *, residuals: str | Sequence[str] | None = None) -> None:
+        """Write the result files. `residuals` overrides the fit's own option."""
+        kinds = convert(FitOptions, {"residuals": residuals}).get("residuals", self._record["options"]["residuals"])
+        if self._inputs is not None:
+            self._record |= {"versions": versions(), "inputs": self._inputs()}
+        with publish(out) as folder:
+            self._write_residuals(folder, kinds)
+            options = self._record["options"] | {"residuals": list(kinds)}
+            write_fit(folder, self._record | {"options": options}, self.tables)
+
+    def _write_residuals(self, folder: Path, kinds: Sequence[str]) -> None:
+        if isinstance(self._source, Path):
+            for kind in kinds:
+                shutil.copyfile(self._saved_residuals(kind), folder / f"{kind}.parquet")
+        elif kinds:
+            residuals = Residuals(self._source, kinds)
+            try:
+                for kind in kinds:
+                    residuals.write(kind, folder / f"{kind}.parquet")
+            finally:
+                residuals.close()
+
+    @classmethod
+    def load(cls, folder: str | os.PathLike[str]) -> "Fit":
+        """A fit that `save` or the command line wrote."""
+        return cls(*read_fit(Path(folder)), Path(folder).absolute())
+
+    def __repr__(self) -> str:
+        return summary(self._record, self._tables)
+
+    def _repr_html_(self) -> str:
+        header, rows = coefficient_cells(self._record, self.coefficients)
+        cells = [[f"<th>{html.escape(cell)}</th>" for cell in header]]
+        cells += [[f"<td>{html.escape(cell)}</td>" for cell in row] for row in rows]
+        rest = repr(self).split("\n\n", 2)[2:]
+        table = "".join(f"<tr>{''.join(line)}</tr>" for line in cells)
+        return f"<pre>{html.escape(headline(self._record))}</pre><table>{table}</table><pre>{html.escape(''.join(rest))}</pre>"

@@ -1,0 +1,122 @@
+"""Residuals in input order, a range of rows at a time."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import repeat
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from coxpois.messages import progress
+from coxpois.results.folder import write_parquet
+from coxpois.results.model import Model
+from coxpois.risk.jobs import Job
+from coxpois.risk.rows import Expected
+from coxpois.tables.base import rebatch
+
+_VECTORS = {"score": "score", "dfbeta": "score", "schoenfeld": "schoenfeld"}  # what each kind is made from
+
+
+@dataclass
+class _Residuals(Job):
+    vectors: set[str]
+
+    def __post_init__(self) -> None:
+        self.means = bool(self.vectors)
+
+    def per_block(self, expected: Expected) -> Any:
+        block, rows = expected.block, len(expected.block.row)
+        event = np.zeros(rows, bool)
+        event[block.events] = True
+        found = {"row": block.row.copy(), "martingale": expected.martingale(), "event": event}
+        if "score" in self.vectors:
+            found["score"] = expected.scores(np.arange(rows, dtype=np.int32), rows, np.ones(rows))
+            found["weight"] = block.weight.copy()
+        if "schoenfeld" in self.vectors:
+            out = np.zeros((rows, len(expected.rows.point.beta)))
+            found["schoenfeld"] = expected.add_schoenfeld(out, block.events, np.ones(len(block.events)))
+            found["time"] = block.times[block.hi]
+        return pl.DataFrame([pl.Series(name, values) for name, values in found.items()])
+
+
+class Residuals:
+    """One sweep serves all these kinds. Its results wait in buckets, one for each range of input rows."""
+
+    def __init__(self, model: Model, kinds: Sequence[str]) -> None:
+        self.model, self.height = model, model.cohort.counts.input_rows
+        vectors = {_VECTORS[kind] for kind in kinds if kind in _VECTORS and model.terms}
+        self.buckets, self.ranges = model.buckets(8 * self.height * (5 + len(vectors) * model.sweep.width))
+        self.size = math.ceil(self.height / self.ranges)
+        frames = (frame for _, _, frame in model.run(_Residuals(vectors)))
+        if self.ranges == 1:
+            for frame in frames:
+                self.buckets.append(frame)
+        else:
+            for done, frame in enumerate(rebatch(frames, self.size)):
+                self.buckets.scatter(frame, frame["row"].to_numpy() // self.size)
+                progress("Computing residuals", done + 1, math.ceil(model.cohort.counts.rows / self.size))
+
+    def close(self) -> None:
+        for number in self.buckets.numbers:
+            self.buckets.discard(number)
+
+    def frames(self, kind: str) -> Iterator[pl.DataFrame]:
+        cohort, name = self.model.cohort, self.model.cohort.plan.roles.id
+        ids = rebatch(cohort.labels.pieces(0, [name]), self.size) if name else repeat(pl.DataFrame())
+        for first, own_ids in zip(range(0, self.height, self.size), ids, strict=False):
+            rows = min(self.size, self.height - first)
+            present, columns = self._range(kind, first, rows)
+            frame = _unique_names([pl.Series("row", np.arange(first, first + rows)), *own_ids], columns)
+            if kind == "schoenfeld":
+                yield frame.filter(present)
+            elif present.all():
+                yield frame
+            else:
+                dropped = np.flatnonzero(~present)
+                kept = frame.width - len(columns)
+                yield pl.DataFrame([s if i < kept else s.scatter(dropped, None) for i, s in enumerate(frame)])
+
+    def _range(self, kind: str, first: int, rows: int) -> tuple[np.ndarray, list[pl.Series]]:
+        """Which rows have a residual of this kind, and its columns."""
+        vector = _VECTORS.get(kind) if self.model.terms else None
+        needed = {"score": ["weight", "score"], "schoenfeld": ["time", "schoenfeld"], None: ["martingale"]}[vector]
+        present, event, scalar = np.zeros(rows, bool), np.zeros(rows, bool), np.zeros(rows)
+        values = np.zeros((rows, self.model.sweep.width if vector else 0))
+        for piece in self.buckets.pieces(first // self.size, ["row", "event", *needed]):
+            at = piece["row"].to_numpy() - first
+            present[at], event[at], scalar[at] = True, piece["event"].to_numpy(), piece[needed[0]].to_numpy()
+            if vector:
+                values[at] = piece[vector].to_numpy()
+        if kind == "martingale":
+            return present, [pl.Series(kind, scalar)]
+        if kind == "deviance":
+            with np.errstate(divide="ignore"):
+                squared = -2 * (scalar + np.log(np.where(event, 1 - scalar, 1.0)))
+            return present, [pl.Series(kind, np.sign(scalar) * np.sqrt(np.maximum(squared, 0)))]
+        # One product picks the model's columns, applies the covariance, and turns rows into columns.
+        turn = np.zeros((len(self.model.terms), values.shape[1]))
+        if vector:
+            turn[:, self.model.sweep.columns] = self.model.vcov if kind == "dfbeta" else np.eye(len(turn))
+        lines = turn @ values.T
+        if kind == "dfbeta":
+            lines *= scalar
+        columns = [pl.Series(name, line) for name, line in zip(self.model.terms, lines, strict=True)]
+        return (event, [pl.Series("time", scalar), *columns]) if kind == "schoenfeld" else (present, columns)
+
+    def write(self, kind: str, path: Path) -> None:
+        # Doubles do not compress in their last digits, and trying takes longer than writing them.
+        write_parquet(self.frames(kind), path, compression="uncompressed")
+
+
+def _unique_names(leading: list[pl.Series], columns: list[pl.Series]) -> pl.DataFrame:
+    """An id or a term that is itself called `row`, say, gets an underscore."""
+    named: dict[str, pl.Series] = {}
+    for series in (*leading, *columns):
+        name = series.name
+        while name in named:
+            name += "_"
+        named[name] = series
+    return pl.DataFrame(named)

@@ -1,0 +1,68 @@
+"""The sandwich variance, from dfbeta summed within independent groups."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from coxpois.errors import InputError
+from coxpois.messages import Warnings
+from coxpois.results.model import Model
+from coxpois.risk.dense import add_rows
+from coxpois.risk.jobs import Job
+from coxpois.risk.rows import Expected
+from coxpois.store.buckets import hash_buckets
+from coxpois.tables.base import rebatch
+
+_FEW_GROUPS = 30
+
+
+@dataclass
+class _GroupScores(Job):
+    squared: bool  # every group is one row, so a block can finish the job itself
+    means = True
+
+    def per_block(self, expected: Expected) -> Any:
+        block = expected.block
+        scores = expected.scores(block.sample, len(block.samples), expected.rows.weight)
+        return scores.T @ scores if self.squared else (block.samples.copy(), scores)
+
+
+def group_scores(model: Model) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The groups' codes and their weighted score residuals, some groups at a time."""
+    lines, width = model.cohort.sample_lines, model.sweep.width
+    buckets, count = model.buckets(8 * lines * (width + 1))
+    results = model.run(_GroupScores(False))
+    frames = (pl.DataFrame({"code": codes, "score": pl.Series(scores)}) for _, _, (codes, scores) in results)
+    for frame in rebatch(frames, lines // count + 1):
+        buckets.scatter(frame, hash_buckets(frame[["code"]], count))
+    for number in buckets.numbers:
+        bucket = buckets.take(number)
+        assert bucket is not None
+        codes, group = np.unique(bucket["code"].to_numpy(), return_inverse=True)
+        scores = add_rows(np.zeros((len(codes), width)), group, 1.0, bucket["score"].to_numpy())
+        yield codes, scores[:, model.sweep.columns]
+
+
+def robust_variance(model: Model, warnings: Warnings) -> tuple[np.ndarray, int]:
+    """The covariance of the coefficients, and the number of groups."""
+    cohort, kept = model.cohort, model.sweep.columns
+    meat, groups = np.zeros(model.vcov.shape), 0
+    if cohort.sampling == "__row" or (
+        cohort.sampling == cohort.plan.roles.id and cohort.counts.people == cohort.counts.rows
+    ):
+        groups = cohort.counts.rows
+        for _, _, squares in model.run(_GroupScores(True)):
+            meat += squares[np.ix_(kept, kept)]
+    else:
+        for codes, scores in group_scores(model):
+            meat, groups = meat + scores.T @ scores, groups + len(codes)
+    if groups < 2:
+        raise InputError(
+            f"A robust variance needs several groups, but '{cohort.sampling}' has one value. Check --robust."
+        )
+    if groups < _FEW_GROUPS:
+        warnings.add(f"The robust variance rests on only {groups} groups, so its intervals are likely too narrow.")
+    return model.vcov @ meat @ model.vcov, groups

@@ -1,0 +1,147 @@
+"""The summary of a fit, as plain text."""
+
+import math
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from coxpois.design.coverage import time_amount
+from coxpois.messages import count
+from coxpois.results.text import number, p_value, printable, ratio, table, warning_list
+
+Record = dict[str, Any]
+_NORMAL = 1.959963984540054
+
+
+def summary(record: Record, tables: dict[str, pl.DataFrame]) -> str:
+    parts = [
+        headline(record),
+        table(*coefficient_cells(record, tables["coefficients"])) if record["terms"] else "No covariates.",
+        "\n".join(test_lines(record, tables)),
+        _levels(record, tables),
+        _plain_cox(record, tables["coefficients"]),
+        warning_list(record["warnings"]),
+    ]
+    return printable("\n\n".join(filter(None, parts)))
+
+
+def headline(record: Record) -> str:
+    roles, robust = record["roles"], record["robust"]
+    kind = "Cox regression with random effects" if record["levels"] else "Cox regression"
+    state = f"converged in {count(record['iterations'], 'iteration')}" if record["converged"] else "NOT CONVERGED"
+    people = [count(record["people"], "person", "people")] if roles["id"] else []
+    rows = [count(record["rows"], "row")] if record["rows"] != record["people"] or not people else []
+    lines = [
+        f"{kind}: {state}",
+        ", ".join(
+            [*people, *rows, count(record["events"], "event"), time_amount(record["person_time"], record["dates"])]
+        ),
+    ]
+    model = [f"{record['options']['ties'].capitalize()} ties at {count(record['event_times'], 'event time')}"]
+    if roles["strata"]:
+        model.append(f"{count(record['strata'], 'stratum', 'strata')} by {', '.join(roles['strata'])}")
+    if roles["origin"]:
+        model.append(f"time from {roles['origin']}")
+    if roles["weight"]:
+        model.append(f"weighted by {roles['weight']}")
+    if robust:
+        model.append(f"robust variance by {robust['column'] or 'row'} ({count(robust['groups'], 'group')})")
+    lines.append("; ".join(model))
+    if record["options"]["where"]:
+        lines.append(f"Where {record['options']['where']}")
+    return "\n".join(lines)
+
+
+def decimals(low: float | None, high: float | None) -> int:
+    """Enough to tell the ends of an interval apart."""
+    width = abs(high - low) if high is not None and low is not None else 1.0
+    return int(np.clip(1 - math.floor(math.log10(width)), 3, 8)) if 0 < width < math.inf else 3
+
+
+def interval(low: float | None, high: float | None, places: int) -> str:
+    return f"{ratio(low, places)} to {ratio(high, places)}"
+
+
+def coefficient_cells(record: Record, coefficients: pl.DataFrame) -> tuple[list[str], list[list[str]]]:
+    """The header and rows of the hazard-ratio table."""
+    cells = []
+    for row in coefficients.iter_rows(named=True):
+        places = decimals(row["hr_low"], row["hr_high"])
+        cells.append(
+            {
+                "term": row["term"] + (" (infinite?)" if row["term"] in record["infinite"] else ""),
+                "per": "" if row["per"] == 1 else f"{row['per']:.4g}",
+                "hazard ratio": ratio(row["hr"], places),
+                "95% interval": interval(row["hr_low"], row["hr_high"], places),
+                "p": p_value(row["p"]),
+                "coef": number(row["coef"]),
+                "se": number(row["se"], 3),
+                "robust se": number(row["robust_se"], 3),
+                "df": "" if row["df"] is None else number(row["df"], 2) if row["df"] < 1000 else ">999",
+            }
+        )
+    header = [name for name in (cells[0] if cells else ()) if any(line[name] for line in cells)]
+    return header, [[line[name] for name in header] for line in cells]
+
+
+def test_text(test: Record) -> str:
+    p = p_value(test["p"])
+    return f"chi-square {test['chi2']:,.2f} on {test['df']} df, p {'< ' + p[1:] if p.startswith('<') else '= ' + p}"
+
+
+def test_lines(record: Record, tables: dict[str, pl.DataFrame]) -> list[str]:
+    lines, ratio_test = [], record["likelihood_ratio"]
+    if ratio_test and ratio_test["df"]:
+        caveat = " (it takes rows to be independent)" if record["robust"] else ""
+        lines.append(f"Likelihood-ratio test: {test_text(ratio_test)}{caveat}")
+    if (record["robust"] or record["levels"]) and record["wald"]["p"] is not None:
+        lines.append(f"Wald test: {test_text(record['wald'])}")
+    for test in tables["joint_tests"].iter_rows(named=True) if "joint_tests" in tables else ():
+        if test["p"] is not None:
+            lines.append(f"Joint test of {test['term']}: {test_text(test)}")
+    return lines
+
+
+def dispersion_cells(record: Record, dispersion: pl.DataFrame) -> tuple[list[str], list[list[str]]]:
+    rows = []
+    for level in record["levels"]:
+        name = [level["level"], f"{level['clusters']:,}", level["model"]]
+        if level["per_cluster"]:
+            rows.append([*name, "for each parent", "", "see dispersion.csv"])
+        for row in dispersion.filter(pl.col("level") == level["level"]).iter_rows(named=True):
+            remark = "" if row["se"] is None else f"{number(row['low'], 3)} to {number(row['high'], 3)}"
+            remark = "fixed" if row["parameter"] in level["fixed"] else remark
+            remark = "at its bound" if row["parameter"] in level["at_bound"] and row["estimate"] is not None else remark
+            rows.append([*name, row["parameter"], number(row["estimate"], 3) or "none", remark])
+            name = ["", "", ""]
+        if level["rho"] is not None:
+            rows.append([*name, "rho = exp(-1/range)", number(level["rho"], 4), ""])
+    return ["level", "clusters", "model", "parameter", "estimate", "95% interval"], rows
+
+
+def _levels(record: Record, tables: dict[str, pl.DataFrame]) -> str:
+    if not record["levels"]:
+        return ""
+    cells = dispersion_cells(record, tables["dispersion"])
+    return f"Random effects ({record['options']['dispersion']})\n{table(*cells, left=4)}"
+
+
+def plain_cox_cells(record: Record, coefficients: pl.DataFrame) -> tuple[list[str], list[list[str]]]:
+    rows = []
+    for plain in record["plain_cox"]:
+        row = coefficients.row(record["terms"].index(plain["term"]), named=True)
+        with np.errstate(over="ignore"):
+            hr, low, high = np.exp(
+                plain["coef"] * row["per"] + np.array([0, -1, 1]) * _NORMAL * plain["se"] * abs(row["per"])
+            )
+        places = decimals(low, high)
+        new = f"{ratio(row['hr'], places)} ({interval(row['hr_low'], row['hr_high'], places)})"
+        rows.append([row["term"], new, f"{ratio(hr, places)} ({interval(low, high, places)})"])
+    return ["term", "with random effects", "plain Cox"], rows
+
+
+def _plain_cox(record: Record, coefficients: pl.DataFrame) -> str:
+    if not record["plain_cox"]:
+        return ""
+    return f"Terms that vary mainly between clusters\n{table(*plain_cox_cells(record, coefficients))}"

@@ -1,0 +1,182 @@
+"""A fit from start to finish."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cache, partial
+from typing import TYPE_CHECKING
+
+from coxpois.design.budget import Budget
+from coxpois.design.cohort import Cohort, Preparation, slot_bytes
+from coxpois.design.plan import Plan
+from coxpois.design.problems import Problems
+from coxpois.errors import InputError
+from coxpois.messages import Warnings, count
+from coxpois.options.vocabulary import FitOptions
+from coxpois.results.extras import add_extras, check_extras
+from coxpois.results.fit import Fit
+from coxpois.results.folder import check_writable
+from coxpois.results.inference import coefficient_table, increments, joint_tests
+from coxpois.results.model import Model
+from coxpois.results.record import make_record
+from coxpois.results.robust import robust_variance
+from coxpois.risk.sweep import Blocks, Sweep
+from coxpois.runs.importing import fingerprints, planned
+from coxpois.solver import newton
+from coxpois.solver.checkpoint import Checkpoint
+from coxpois.store.scratch import Scratch
+from coxpois.tables.roles import listing
+from coxpois.threads import Pool
+
+if TYPE_CHECKING:
+    from coxpois.covariance.level import Structure
+
+
+def check_options(options: FitOptions) -> None:
+    """What can be refused before any data is read."""
+    from coxpois.covariance import checks
+
+    checks.check_options(options)
+    if options.workers and options.scheduler is not None:
+        raise InputError("--workers starts a cluster and --scheduler joins one. Give one of them.")
+    if options.resume and options.out is None:
+        raise InputError("resume needs `out`, beside which the checkpoint is kept.")
+    if options.bootstrap_size and not options.bootstrap:
+        raise InputError("--bootstrap-size needs --bootstrap N.")
+
+
+def scratch_for(options: FitOptions) -> Scratch:
+    """Other machines can be expected to see the store's folder, but not this machine's temporary one."""
+    shared = options.store.parent if options.store and options.scheduler is not None else None
+    return Scratch(options.scratch or shared)
+
+
+def fit_models(models: Sequence[FitOptions]) -> Iterator[Fit]:
+    """Fit each model over one import, and save it if it has an `out`."""
+    for options in models:
+        check_options(options)
+        if options.out is not None:
+            check_writable(options.out)
+    scratch = scratch_for(models[0])
+    try:
+        with planned(models, scratch) as plans:
+            yield from map(fit_plan, plans)
+    finally:
+        scratch.close()
+
+
+def fit_one(options: FitOptions) -> Fit:
+    (fit,) = fit_models([options])
+    return fit
+
+
+def fit_plan(plan: Plan) -> Fit:
+    options, inputs = plan.options, cache(partial(fingerprints, plan))
+    checkpoint = None if options.out is None else Checkpoint(options.out, options, inputs())
+    scratch = scratch_for(options)  # the fit owns it from here, for its residuals
+    try:
+        with Pool(options.threads) as pool, ExitStack() as stack:
+            fit = Fit(*_estimate(plan, scratch, pool, checkpoint, stack), inputs)
+        if options.out is not None:
+            fit.save(options.out)
+    except BaseException as error:
+        scratch.close()
+        if checkpoint is not None and isinstance(error, InputError) and not options.resume:
+            checkpoint.remove()
+        raise
+    if checkpoint is not None:
+        checkpoint.remove()
+    return fit
+
+
+def make_sweep(cohort: Cohort, blocks: Blocks) -> Sweep:
+    width, efron = len(cohort.columns), cohort.plan.options.ties == "efron"
+    wave = cohort.budget.share(0.3) // slot_bytes(width)
+    return Sweep(blocks, cohort.units, width, cohort.columns, cohort.leaf_events, efron, wave)
+
+
+def make_structure(cohort: Cohort, warnings: Warnings) -> "Structure | None":
+    if cohort.tree is None:
+        return None
+    from coxpois.covariance.checks import check_absorbed
+    from coxpois.covariance.structure import build_structure
+
+    check_absorbed(cohort.tree, cohort.leaf_strata, cohort.plan.roles.strata)
+    return build_structure(cohort.tree, cohort.plan.options, warnings)
+
+
+def _estimate(
+    plan: Plan, scratch: Scratch, pool: Pool, checkpoint: Checkpoint | None, stack: ExitStack
+) -> tuple[dict, dict, Model]:
+    options, warnings, client = plan.options, Warnings(), None
+    if options.workers or options.scheduler is not None:
+        from coxpois.risk.cluster import ClusterBlocks, connect
+
+        client = stack.enter_context(connect(options, scratch))
+    cohort = _prepare(Preparation(plan, Budget.of(options.memory), scratch, pool, warnings, Problems()), client is None)
+    per, structure = increments(cohort), make_structure(cohort, warnings)
+    check_extras(cohort)
+    sweep = make_sweep(cohort, cohort.shelf if client is None else ClusterBlocks(client, cohort.shelf, cohort.budget))
+    model = _solve(cohort, sweep, structure, checkpoint, warnings)
+
+    robust = robust_variance(model, warnings) if cohort.robust and model.terms else None
+    tables = {"coefficients": coefficient_table(model, robust and robust[0], per[model.plain.kept])}
+    if (tests := joint_tests(model, robust[0] if robust else model.vcov)).height:
+        tables["joint_tests"] = tests
+    if model.random is not None:
+        from coxpois.results.effects import dispersion_table, effects_table
+
+        tables |= {"dispersion": dispersion_table(model.random), "random_effects": effects_table(model.random)}
+    record = make_record(model, robust, warnings)
+    add_extras(model, record, tables, warnings)
+    return record, tables, replace(model, sweep=replace(model.sweep, blocks=cohort.shelf))
+
+
+def _prepare(preparation: Preparation, keep: bool) -> Cohort:
+    preparation.check()
+    preparation.problems.raise_any()
+    cohort = preparation.build(keep)
+    plan = preparation.plan
+    for exposure in preparation.exposures if not (plan.roles.clusters or plan.roles.robust) else ():
+        used = [name for name in exposure.secondary.variables if name in plan.formula.variables]
+        places = 0 if exposure.resident is None else exposure.resident.keys.height
+        if used and exposure.keys and not exposure.personal and places <= cohort.counts.people / 2:
+            keys = exposure.roles.primary_keys
+            preparation.warnings.add(
+                f"Everyone in one {'/'.join(keys)} shares the same {listing(used)}, so the interval is probably too "
+                f"narrow. Give --clusters {keys[0]}, or --robust {keys[0]}."
+            )
+    return cohort
+
+
+def warn_aliased(names: Sequence[str], kept: Sequence[bool], warnings: Warnings) -> None:
+    if dropped := [name for name, stays in zip(names, kept, strict=True) if not stays]:
+        warnings.add(
+            f"Left out {count(len(dropped), 'term')} that cannot be estimated, being constant among those at risk "
+            f"together (as within strata) or aliased with earlier terms: {', '.join(dropped)}."
+        )
+
+
+def _solve(
+    cohort: Cohort, sweep: Sweep, structure: "Structure | None", checkpoint: Checkpoint | None, warnings: Warnings
+) -> Model:
+    options, states = cohort.plan.options, checkpoint.states if checkpoint else {}
+    plain = newton.solve(sweep, options.max_iterations, states.get("plain"), checkpoint and checkpoint.saver("plain"))
+    warn_aliased(cohort.encoding.names, plain.kept.tolist(), warnings)
+    model = Model(cohort, sweep.keeping(plain.kept), plain, None)
+    if endless := [name for name, diverging in zip(model.terms, plain.diverging, strict=True) if diverging]:
+        warnings.add(
+            f"The coefficient of {listing(endless)} may be infinite: the likelihood keeps rising as it grows, as when "
+            "a level has no events. Its hazard ratio and interval mean nothing; merge levels, or leave it out."
+        )
+    if structure is not None:
+        from coxpois.solver.picard import solve_random
+
+        random = solve_random(
+            model.sweep, structure, options, plain.beta, warnings,
+            diverging=plain.diverging, resume=states.get("random"), checkpoint=checkpoint and checkpoint.saver("random"),
+        )  # fmt: skip
+        model = replace(model, random=random)
+    if not (plain.converged and (model.random or plain).converged):
+        warnings.add("The fit did not converge, so do not report it. Raise --max-iterations, or simplify the model.")
+    return model

@@ -1,0 +1,92 @@
+"""The state after each iteration, kept beside the results folder so that a killed fit can go on."""
+
+import json
+import os
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from coxpois.errors import InputError
+from coxpois.messages import note
+from coxpois.options.declare import describe, flag
+from coxpois.options.vocabulary import FitOptions
+from coxpois.solver.newton import State
+from coxpois.version import __version__
+
+FORMAT_VERSION = 1
+# These may change between a run and its continuation. The files' names may too: their contents are compared.
+_FREE = {"primary", "secondary", "store", "locations", "distances", "neighbors", "out", "residuals", "report", "per",
+         "curve", "ph_test", "diagnostics", "bootstrap", "bootstrap_size", "seed", "threads", "memory", "scratch",
+         "workers", "scheduler", "resume", "max_iterations"}  # fmt: skip
+
+
+def checkpoint_path(out: Path) -> Path:
+    out = out.resolve()
+    inside = out.is_dir() and not os.access(out.parent, os.W_OK)
+    return (out if inside else out.parent) / f".{out.name}.checkpoint"
+
+
+class Checkpoint:
+    """It holds coefficients and effects, and no person's record."""
+
+    def __init__(self, out: Path, options: FitOptions, inputs: list[dict[str, Any]]) -> None:
+        self.path = checkpoint_path(out)
+        settings = {name: value for name, value in describe(options).items() if name not in _FREE}
+        contents = [{key: value for key, value in table.items() if key != "name"} for table in inputs]
+        header = {"format_version": FORMAT_VERSION, "coxpois": __version__, "options": settings, "inputs": contents}
+        self.header = json.loads(json.dumps(header))
+        self.states: dict[str, State] = {}
+        if options.resume:
+            self._read()
+
+    def _read(self) -> None:
+        if not self.path.exists():
+            note("There is no checkpoint to resume, so the fit starts from the beginning.")
+            return
+        try:
+            with np.load(self.path) as file:
+                arrays = dict(file)
+            header = json.loads(str(arrays.pop("header")))
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            raise InputError(f"The checkpoint {self.path} is damaged. Run without --resume.") from None
+        if difference := self._difference(header):
+            raise InputError(f"--resume cannot continue: {difference}. Restore that, or run without --resume.")
+        for key, array in arrays.items():
+            stage, _, name = key.partition(":")
+            self.states.setdefault(stage, {})[name] = array
+        note(f"Resuming from {self.path}.")
+
+    def _difference(self, header: dict[str, Any]) -> str | None:
+        if any(header.get(name) != self.header[name] for name in ("format_version", "coxpois")):
+            return f"the checkpoint was written by coxpois {header.get('coxpois')}"
+        for name, value in self.header["options"].items():
+            if header["options"].get(name) != value:
+                return f"the options differ: {flag(name)} was {header['options'].get(name)!r}"
+        return "the data differ from those of the checkpoint" if header["inputs"] != self.header["inputs"] else None
+
+    def saver(self, stage: str) -> Callable[[State], None]:
+        def save(state: State) -> None:
+            self.states[stage] = state
+            arrays: dict[str, Any] = {
+                f"{own}:{name}": a for own, state in self.states.items() for name, a in state.items()
+            }
+            draft = self.path.with_name(self.path.name + ".new")
+            try:
+                self.path.parent.mkdir(parents=True, exist_ok=True)
+                with open(draft, "wb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
+                    np.savez(file, header=json.dumps(self.header), **arrays)
+                draft.replace(self.path)
+            except OSError as error:
+                raise InputError(
+                    f"Cannot write in {self.path.parent}: {error.strerror}. Choose another --out."
+                ) from None
+            finally:
+                draft.unlink(missing_ok=True)
+
+        return save
+
+    def remove(self) -> None:
+        self.path.unlink(missing_ok=True)

@@ -1,0 +1,199 @@
+"""Newton's method for the plain Cox model, with step halving.
+
+Progress is judged by the Newton decrement q' K^-1 q, the squared length of the step in standard errors.
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from coxpois.errors import InputError
+from coxpois.messages import note
+from coxpois.risk.sweep import Sums, Sweep
+
+State = dict[str, np.ndarray]
+
+# A column is aliased when less than this share of its square is left once the strata and the earlier columns are
+# taken out. Rounding alone leaves up to about 1e-12.
+ALIAS_TOLERANCE = 1e-11
+_CONVERGED = 1e-14  # the step is below 1e-7 standard errors, and the error after it is about its square
+_FLAT = 1e-9  # nothing is left to gain, though a coefficient may still be moving
+_HALVINGS = 60
+
+
+@dataclass(frozen=True)
+class Solution:
+    kept: np.ndarray  # which terms are estimated; all else is about those only
+    beta: np.ndarray
+    vcov: np.ndarray
+    loglik: float
+    null_loglik: float
+    converged: bool
+    diverging: np.ndarray
+    history: list[dict[str, float]] = field(default_factory=list)
+
+
+def independent_columns(information: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """Cholesky in the given order, passing over each column that the earlier ones explain."""
+    scale = 1 / np.sqrt(np.where(squares > 0, squares, np.inf))
+    rest, factor = information * scale[:, None] * scale, np.zeros(information.shape)
+    kept = np.zeros(len(rest), bool)
+    for j in range(len(rest)):
+        column = rest[j:, j] - factor[j:, :j] @ factor[j, :j]
+        if column[0] > ALIAS_TOLERANCE:
+            kept[j], factor[j:, j] = True, column / np.sqrt(column[0])
+    return kept
+
+
+def invert(information: np.ndarray) -> np.ndarray:
+    """The inverse, found at unit diagonal. A direction that has gone flat gets a huge variance, not an error."""
+    scale = 1 / np.sqrt(np.maximum(information.diagonal(), 1e-280))
+    sizes, directions = np.linalg.eigh(information * scale[:, None] * scale)
+    root = scale[:, None] * directions / np.sqrt(np.maximum(sizes, 1e-15))
+    return root @ root.T
+
+
+def at_zero(sweep: Sweep) -> tuple[Sums, np.ndarray]:
+    """The sums with no covariate effects, and the columns that can be estimated."""
+    sums = sweep.evaluate(np.zeros(len(sweep.columns)))
+    assert sums.information is not None and sums.squares is not None
+    if not (np.isfinite(sums.loglik) and np.isfinite(sums.information).all()):
+        raise InputError(
+            "The sums overflow. A covariate or weight is beyond 1e150, or offsets within one stratum differ by more "
+            "than 700. Rescale them; an offset is on the log scale."
+        )
+    return sums, independent_columns(sums.information, sums.squares)
+
+
+def solve(
+    sweep: Sweep, most: int, resume: State | None = None, checkpoint: Callable[[State], None] | None = None
+) -> Solution:
+    """Fit from zero, leaving out aliased columns."""
+    if resume is None:
+        sums, kept = at_zero(sweep)
+        assert sums.information is not None
+        inverse = invert(sums.information[np.ix_(kept, kept)])
+        resume = Newton.beginning(np.zeros(kept.sum()), sums.loglik, sums.score[kept], inverse) | {"kept": kept}
+    run = Newton(sweep.keeping(resume["kept"]), resume)
+    while not run.finished(most):
+        run.step()
+        note("Iteration {:.0f}: log likelihood {:.6f}, change {:.1e}".format(*run.history[-1]))
+        if checkpoint is not None:
+            checkpoint(run.save())
+    return run.solution()
+
+
+def refit(sweep: Sweep, beta: np.ndarray, most: int) -> Solution:
+    """From a warm start, with all the sweep's columns."""
+    sums = sweep.evaluate(beta)
+    assert sums.information is not None and sums.squares is not None
+    state = Newton.beginning(beta, sums.loglik, sums.score, invert(np.nan_to_num(sums.information)))
+    run = Newton(sweep, state | {"kept": np.ones(len(beta), bool)})
+    run.stuck = not (np.isfinite(sums.loglik) and independent_columns(sums.information, sums.squares).all())
+    while not run.finished(most):
+        run.step()
+    return run.solution()
+
+
+class Newton:
+    """The information costs more than all else, so every other step makes do with a secant update of its inverse."""
+
+    def __init__(self, sweep: Sweep, state: State) -> None:
+        self.sweep, self.fixed = sweep, {name: state[name] for name in ("kept", "null_loglik", "first_error")}
+        self.beta, self.score, self.inverse = state["beta"], state["score"], state["inverse"]
+        self.loglik, self.flat_steps = float(state["loglik"]), int(state["flat_steps"])
+        self.fresh, self.stuck = bool(state["fresh"]), bool(state["stuck"])
+        self.history = [tuple(line) for line in state["history"]]
+        # Weights far below 1 shrink every decrement with them.
+        self.unit = min(1.0, float(sweep.leaf_events.sum()))
+
+    @staticmethod
+    def beginning(beta: np.ndarray, loglik: float, score: np.ndarray, inverse: np.ndarray) -> State:
+        state = {"beta": beta, "loglik": loglik, "score": score, "inverse": inverse, "null_loglik": loglik}
+        state |= {"first_error": np.sqrt(inverse.diagonal()), "fresh": True, "stuck": False, "flat_steps": 0}
+        return {name: np.asarray(value) for name, value in state.items()} | {"history": np.zeros((0, 4))}
+
+    def save(self) -> State:
+        names = ("beta", "loglik", "score", "inverse", "fresh", "stuck", "flat_steps", "history")
+        return self.fixed | {name: np.asarray(getattr(self, name)) for name in names}
+
+    @property
+    def direction(self) -> np.ndarray:
+        return self.inverse @ self.score
+
+    @property
+    def decrement(self) -> float:
+        return float(self.score @ self.direction) / self.unit
+
+    @property
+    def diverging(self) -> np.ndarray:
+        """Coefficients that still take real steps though the likelihood has stopped rising."""
+        moving = np.abs(self.direction) > 1e-3 * self.fixed["first_error"] * np.sqrt(self.unit)
+        return moving & (self.decrement < _FLAT)
+
+    @property
+    def converged(self) -> bool:
+        return self.fresh and (self.flat_steps >= 2 if self.diverging.any() else self.decrement < _CONVERGED)
+
+    def finished(self, most: int) -> bool:
+        return self.converged or self.stuck or len(self.history) >= most
+
+    def step(self) -> None:
+        began, decrement, step = time.perf_counter(), self.decrement, self.direction
+        # Stale steps pay only while the iteration is healthy, and the last point needs its own information.
+        refresh = not self.fresh or len(self.history) > 3 or decrement < 1e-4 or len(step) < 8
+        if self.flat_steps == 1 and (leap := self._leap()) is not None:
+            step, self.flat_steps = leap, 0
+        sums, step = self._search(step, refresh)
+        if sums is None:
+            self.stuck = True
+        else:
+            self._move(sums, step)
+        self.history.append(
+            (len(self.history) + 1, self.loglik, np.sqrt(max(decrement, 0)), time.perf_counter() - began)
+        )
+
+    def _search(self, step: np.ndarray, refresh: bool) -> tuple[Sums | None, np.ndarray]:
+        slack = 1e-11 * (abs(self.loglik) + self.unit)  # the log-likelihood's own rounding
+        for halvings in range(_HALVINGS):
+            sums = self.sweep.evaluate(self.beta + step, information=refresh and not halvings)
+            if sums.loglik >= self.loglik - slack:
+                return (self.sweep.evaluate(self.beta + step) if halvings else sums), step
+            step = step / 2
+        return None, step
+
+    def _move(self, sums: Sums, step: np.ndarray) -> None:
+        fall, self.fresh = self.score - sums.score, sums.information is not None
+        if sums.information is not None:
+            self.inverse = invert(np.nan_to_num(sums.information))
+        elif (curvature := step @ fall) > 0:
+            turn = np.eye(len(step)) - np.outer(step, fall) / curvature
+            self.inverse = turn @ self.inverse @ turn.T + np.outer(step, step) / curvature
+        self.beta, self.loglik, self.score = self.beta + step, sums.loglik, sums.score
+        self.flat_steps = self.flat_steps + 1 if self.diverging.any() else 0
+
+    def _leap(self) -> np.ndarray | None:
+        """A wild outlier also flattens the likelihood, until its risk has vanished. Look beyond before giving up."""
+        direction, best, gain = self.direction * self.diverging, None, 1e-6 * self.unit
+        for power in range(1, 24):
+            loglik = self.sweep.evaluate(self.beta + 4.0**power * direction, information=False).loglik
+            if loglik > self.loglik + gain:
+                best, gain = 4.0**power * direction, loglik - self.loglik
+            elif not loglik > self.loglik - gain:
+                break
+        return best
+
+    def solution(self) -> Solution:
+        converged, diverging = self.converged, self.diverging
+        inverse = self.inverse
+        if not self.fresh:
+            inverse = invert(np.nan_to_num(np.asarray(self.sweep.evaluate(self.beta).information)))
+        beta = self.beta + self.direction if converged and not diverging.any() else self.beta
+        history = [
+            dict(zip(("iteration", "loglik", "change", "seconds"), map(float, line), strict=True))
+            for line in self.history
+        ]
+        kept, null = self.fixed["kept"], float(self.fixed["null_loglik"])
+        return Solution(kept, beta, inverse, self.loglik, null, converged, diverging, history)
