@@ -48,7 +48,7 @@ def _run(name: str, keywords: dict[str, Any], first: Any = None) -> Any:
 
 @_documented
 def fit(primary: Any = None, **options: Any) -> "Fit":
-    """A table is a path, a glob, or a polars, pandas or Arrow table. A .toml file in place of `primary` gives options."""
+    """A table is a path, a glob, or a polars, pandas or Arrow table. In place of `primary`, a .toml file."""
     return _run("fit", {"primary": primary, **options}, primary)
 
 

@@ -179,9 +179,23 @@ class Preparation:
             )
             del chunk, linked
         return Cohort(
-            plan, self.encoding, self.counts(), grid, self.tree, ledger.leaf_events, ledger.leaf_strata(),
-            covariates.columns, shelf, ledger.units(), sampling, robust, ledger.sample_lines, self.chunks.labels, percentiles, budget,
-        )  # fmt: skip
+            plan=plan,
+            encoding=self.encoding,
+            counts=self.counts(),
+            grid=grid,
+            tree=self.tree,
+            leaf_events=ledger.leaf_events,
+            leaf_strata=ledger.leaf_strata(),
+            columns=covariates.columns,
+            shelf=shelf,
+            units=ledger.units(),
+            sampling=sampling,
+            robust=robust,
+            sample_lines=ledger.sample_lines,
+            labels=self.chunks.labels,
+            percentiles=percentiles,
+            budget=budget,
+        )
 
     def counts(self) -> Counts:
         survey = self.survey

@@ -63,7 +63,7 @@ class Covariates:
         return rows[list(dict.fromkeys(["__row", *filter(None, [self.plan.roles.id]), *self.plan.covariates]))]
 
     def centres(self, rows: pl.DataFrame, order: np.ndarray, bounds: np.ndarray, first_stratum: int) -> np.ndarray:
-        """By stratum, the centres of x and then of the offset. A stratum that goes on from the last part keeps its."""
+        """By stratum, the centres of x and the offset. A stratum that goes on from the last part keeps its own."""
         if self._last is not None and self._last[0] == first_stratum:
             return self._last[1]
         picks = 5 if rows.height >= 50 * len(bounds) else 1

@@ -75,7 +75,9 @@ class Survey:
         if roles.robust and roles.clusters:
             self._nesting.add(rows)
         if event.any():
-            exits = rows[list(roles.strata)].with_columns(__stop=pl.Series(analysis_time(rows, "__stop")))
+            exits = pl.DataFrame(
+                [*(rows[name] for name in roles.strata), pl.Series("__stop", analysis_time(rows, "__stop"))]
+            )
             self._event_times.add(exits.filter(event))
         if roles.id:
             spells = rows[list(dict.fromkeys([roles.id, "__start", "__stop", "__row"]))]

@@ -166,8 +166,8 @@ def _solve(
     model = Model(cohort, sweep.keeping(plain.kept), plain, None)
     if endless := [name for name, diverging in zip(model.terms, plain.diverging, strict=True) if diverging]:
         warnings.add(
-            f"The coefficient of {listing(endless)} may be infinite: the likelihood keeps rising as it grows, as when "
-            "a level has no events. Its hazard ratio and interval mean nothing; merge levels, or leave it out."
+            f"The coefficient of {listing(endless)} may be infinite: the likelihood keeps rising as it grows, as "
+            "when a level has no events. Its hazard ratio and interval mean nothing; merge levels, or leave it out."
         )
     if structure is not None:
         from coxpois.solver.picard import solve_random

@@ -1,6 +1,6 @@
 """A made-up cohort shaped like the American Cancer Society's: people in ZIP codes in cities, followed for 18 years.
 
-Times are months, deaths are recorded by month, each city has an annual PM2.5 series, and both levels have gamma effects.
+Times are whole months, each city has an annual PM2.5 series, and both levels have gamma effects.
 """
 
 import json
