@@ -30,6 +30,8 @@ class Level:
         self.per_parent = per_parent
         self.parents, self.group = np.unique(clusters.parent * per_parent, return_inverse=True)
         self.groups = len(self.parents)
+        # Two siblings cannot give their parent both a variance and a correlation: the update drifts to a singular shape.
+        self.has_shape = np.bincount(self.group) > (2 if per_parent else 0)
         self._group_of_pair = self.group[self.layout.indices()[0]] if self.groups > 1 else None
         self._latest: dict[str | None, tuple[list[bytes], np.ndarray]] = {}
 

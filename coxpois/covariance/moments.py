@@ -58,7 +58,7 @@ class _Moments:
         slope = np.where(level.pairs.same, 0.0, level.shape(self.setting, name))
         excess = level.sum_pairs(slope * (level.layout.outer(self.predicted, self.predicted) - self.explained))
         spread = np.sqrt(level.sum_pairs(slope**2) * level.sum_clusters(self.explained[diagonal] ** 2))
-        return _ratio(excess, spread, spread > 0)
+        return _ratio(excess, spread, (spread > 0) & level.has_shape)
 
 
 def _pairs_equation(level: Level, setting: Setting, totals: Totals) -> np.ndarray:

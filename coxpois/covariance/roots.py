@@ -41,8 +41,6 @@ def find_root(
     radius, last, last_size = np.full(x.shape, _LONGEST_STEP), np.zeros(x.shape), np.inf
     for _ in range(_MOST_STEPS):
         moving = ((f > 0) & (x < high)) | ((f < 0) & (x > low))
-        if len(x) > 1 and jacobian is not None:
-            moving[:, 1:] &= ~_undetermined(f, jacobian)
         if not moving.any():
             return Root(x, jacobian, value, True)
         step = None if jacobian is None else _step(f, jacobian, moving, radius, x <= low, x >= high)
@@ -64,15 +62,6 @@ def find_root(
         radius = np.where(swings, np.minimum(radius, np.abs(step)) / 2, np.minimum(1.2 * radius, _LONGEST_STEP))
         last, last_size = step, size
     return Root(x, None, value, False)
-
-
-def _undetermined(f: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
-    """Among many small groups, some have equations that all but coincide, as for two siblings with two parameters.
-
-    There the first unknown is solved for, and the others rest once they nearly hold.
-    """
-    flat = np.abs(np.linalg.det(jacobian)) < 1e-3 * np.abs(jacobian[:, 0, 0])
-    return flat[:, None] & (np.abs(f[:, 1:]) < 1e-5)
 
 
 def _differences(equations: Equations, x: np.ndarray, f: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from coxpois.covariance.models import DistanceDecay
@@ -67,13 +66,13 @@ def describe_levels(solution: RandomSolution) -> list[dict[str, Any]]:
 
 
 def _estimates(solution: RandomSolution, depth: int) -> Iterator[tuple[str, str, float | None]]:
-    """A shape has no parameters to report where its variance is 0, or where a parent has one child."""
+    """A shape has no parameters to report where its variance is 0, or where a parent has too few children."""
     level, setting = solution.structure.levels[depth], solution.settings[depth]
     labels = [level.name]
     if level.per_parent:
         parents = solution.structure.levels[depth - 1].clusters.paths.gather(level.parents)
         labels = [f"{level.name}[{parent}]" for parent in parents]
-    shaped = (setting["variance"] > 0) & (np.bincount(level.group) > 1)
+    shaped = (setting["variance"] > 0) & level.has_shape
     for group, label in enumerate(labels):
         for name, values in setting.items():
             yield label, name, float(values[group]) if name == "variance" or shaped[group] else None
