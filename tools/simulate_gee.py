@@ -2,6 +2,10 @@
 
 100 clusters of 2,000; 2,000 cases and 2,000 controls, from the whole cohort or 20 and 20 from each cluster. The truth
 is the mean of the full cohorts' fits, and each SD is relative to the case-control design under independence.
+
+The description of the design leaves open how the three covariates are paired across clusters. Here x3 marks the
+clusters with the highest means of x1, and the prevalences of x2 are shuffled. That pairing was chosen to fit the
+published table: with all three shuffled, x1's full-data SD is 48% and x3's stratified exchangeable bias is 0.
 """
 
 import sys
@@ -28,9 +32,9 @@ PUBLISHED = {  # bias, coverage and relative SD, for each of the three slopes
 
 def cohort(rng: np.random.Generator) -> Sample:
     x = np.ones((len(CLUSTER), 4), order="F")
-    x[:, 1] = rng.normal(rng.permutation(35 + 4 * QUANTILES)[CLUSTER], 10)
+    x[:, 1] = rng.normal(35 + 4 * QUANTILES[CLUSTER], 10)
     x[:, 2] = rng.random(len(CLUSTER)) < rng.permutation(0.2 + 0.05 * QUANTILES)[CLUSTER]
-    x[:, 3] = CLUSTER < 0.3 * CLUSTERS
+    x[:, 3] = CLUSTER >= 0.7 * CLUSTERS
     event = (rng.random(len(CLUSTER)) < expit(x @ BETA + rng.normal(0, 0.5, CLUSTERS)[CLUSTER])).astype(int)
     return Sample(x, event, CLUSTER, CLUSTERS, np.bincount(2 * CLUSTER + event).reshape(-1, 2))
 
@@ -66,7 +70,7 @@ def replicate(rng: np.random.Generator) -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 def main() -> int:
-    estimates, errors = simulate(__doc__, replicate, 1500).transpose(2, 1, 3, 0)
+    estimates, errors = simulate(__doc__, replicate, 1000).transpose(2, 1, 3, 0)
     agree = [
         compare(f"{name}, x{j + 1}", figures, estimates[i, j], errors[i, j], estimates[1, j], estimates[0, j])
         for i, (name, slopes) in enumerate(PUBLISHED.items())

@@ -31,7 +31,7 @@ class Options(Reading):
     dew_point: str | None = _table(COLUMN, "The day's dew point. Default: dew_point, dewpoint or dew.")
 
     formula: str | None = reuse(FitOptions, "formula", help="Further daily covariates, as in 'holiday + ozone'.")
-    lags: tuple[int, ...] = _model(_distinct("N,N", whole(0)), "Use the mean exposure this many days before.", (0,))
+    lags: tuple[int, ...] = _model(_distinct("N,N", whole(0)), "Average the exposure over these lags. Default: 0.", ())
     time_df: int = _model(whole(1), "Degrees of freedom a year for the spline of the date.", 8)
     below: tuple[float, ...] = _model(_distinct("X,X", NUMBER), "Repeat on the days at or below each of these.", ())
     per: dict[str, float | str] = reuse(FitOptions, "per", help="The increment for the rate ratio. Default: 10.")
