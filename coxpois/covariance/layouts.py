@@ -11,12 +11,18 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import lapack
 
+from coxpois.errors import InputError
+
 # Below this size numpy's loop over a stack of blocks beats a LAPACK call for each.
 _SMALL_BLOCK = 8
+_LARGE_BLOCK = 100  # from here the arithmetic that dpotri saves outweighs mirroring its triangle
 
 
-class NotDefinite(ArithmeticError):
-    """A matrix that had to be positive definite is not."""
+class NotDefinite(InputError):
+    """A search steps back from this. It reaches the user only from a model that wrongly calls itself `definite`."""
+
+    def __str__(self) -> str:
+        return "A covariance shape is not positive semi-definite. Correct it, or narrow the bounds of its parameters."
 
 
 class Inverse(Protocol):
@@ -152,6 +158,10 @@ def _invert(blocks: np.ndarray) -> np.ndarray:
         if failed:
             raise NotDefinite
         diagonal[:] = factor.diagonal()
-        root = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
-        block[:] = root.T @ root
+        if size < _LARGE_BLOCK:
+            root = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+            block[:] = root.T @ root
+        else:
+            half = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+            block[:] = half + np.tril(half, -1).T
     return pivots

@@ -30,7 +30,7 @@ class Level:
         self.per_parent = per_parent
         self.parents, self.group = np.unique(clusters.parent * per_parent, return_inverse=True)
         self.groups = len(self.parents)
-        # Two siblings cannot give their parent both a variance and a correlation: the update drifts to a singular shape.
+        # Two siblings cannot give both a variance and a correlation: the update drifts to a singular shape.
         self.has_shape = np.bincount(self.group) > (2 if per_parent else 0)
         self._group_of_pair = self.group[self.layout.indices()[0]] if self.groups > 1 else None
         self._latest: dict[str | None, tuple[list[bytes], np.ndarray]] = {}
@@ -46,14 +46,15 @@ class Level:
     def shape(self, setting: Setting, slope_in: str | None = None) -> np.ndarray:
         """The shape, or its slope in one parameter. The latest is kept, as many steps move only variances."""
         key = [setting[name].tobytes() for name in self.parameters]
-        if slope_in not in self._latest or self._latest[slope_in][0] != key:
+        known, result = self._latest.get(slope_in, (None, np.empty(0)))
+        if known != key:
             values = {name: self._by_pair(setting[name]) for name in self.parameters}
             result = self.model.shape(self.pairs, values) if slope_in is None else self._slope(values, slope_in)
             result = np.asarray(result, dtype=float)
             if result.shape != (len(self.pairs),) or not np.isfinite(result.sum()):
                 raise self._refusal(setting, f"does not give a finite number for each of its {len(self.pairs)} pairs")
             self._latest[slope_in] = key, result
-        return self._latest[slope_in][1]
+        return result
 
     def sum_pairs(self, by_pair: np.ndarray) -> np.ndarray:
         """A total for each group."""

@@ -14,6 +14,7 @@ CASES = [
     (["nested"], 7, 4),
     (["nested"] * 4, 4, 3),
     (["decay"], 12, 4),
+    (["decay"], 110, 4),
     (["decay", "decay"], 5, 12),
     (["nested", "decay", "nested"], 4, 4),
     (["average", "links", "decay"], 6, 4),
