@@ -7,7 +7,7 @@ Rows that share a stratum, an exposure series and an origin form a *group*. A se
 group's *cuts* are the slots at which they end. Without a secondary table each stratum is a group with one interval.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -57,6 +57,9 @@ class Block:
     live: np.ndarray  # false where the time is left out
     kept_cuts: np.ndarray  # empty where they would outweigh the rows, and are found anew for each sweep
 
+    # By row: entry and exit, for the pooled Kaplan-Meier curve. Empty with one stratum, whose slots say as much.
+    spans: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
+
     def __post_init__(self) -> None:
         for name, array in self.arrays().items():
             setattr(self, name, frozen(array))
@@ -68,7 +71,7 @@ class Block:
         return self.nbytes  # tells Dask that tasks should come to the block
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {own.name: getattr(self, own.name) for own in fields(self)}
 
     @property
     def nbytes(self) -> int:

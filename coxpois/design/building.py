@@ -110,7 +110,8 @@ class SortedPart:
         slots = self.slots[strata.start : strata.stop + 1]
         times, slots = frozen(self.grid.times[slots[0] : slots[-1]]), frozen(slots - slots[0])
         event, tolerance = self.event[rows], self.grid.tolerance
-        lo, hi = row_slots(self.start[rows], self.stop[rows], event, stratum_rows, times, slots, tolerance)
+        start, stop = self.start[rows], self.stop[rows]
+        lo, hi = row_slots(start, stop, event, stratum_rows, times, slots, tolerance)
         centre = self.centre[strata.start : strata.stop]
         offset = 0.0 if self.offset is None else self.offset[rows] - np.repeat(centre[:, -1], np.diff(stratum_rows))
         leaves, leaf = renumber(self.leaf[rows], self.leaf_count)
@@ -144,6 +145,7 @@ class SortedPart:
             times=times,
             tolerance=np.array([tolerance]),
             kept_cuts=cuts if len(cuts) <= _MOST_KEPT_CUTS * size else np.zeros(0, np.int32),
+            spans=np.column_stack([start, stop]) if len(self.grid.rows) > 1 else np.zeros((0, 2)),
             **series,
         )
 

@@ -32,18 +32,24 @@ class _GroupScores(Job):
 
 def group_scores(model: Model) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The groups' codes and their weighted score residuals, some groups at a time."""
-    lines, width = model.cohort.sample_lines, model.sweep.width
+    parts = (part for _, _, part in model.run(_GroupScores(False)))
+    for codes, scores in sum_by_code(model, parts, model.cohort.sample_lines, model.sweep.width):
+        yield codes, scores[:, model.sweep.columns]
+
+
+def sum_by_code(
+    model: Model, parts: Iterator[tuple[np.ndarray, np.ndarray]], lines: int, width: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Add up the lines that share a code, within the budget."""
     buckets, count = model.buckets(8 * lines * (width + 1))
-    results = model.run(_GroupScores(False))
-    frames = (pl.DataFrame({"code": codes, "score": pl.Series(scores)}) for _, _, (codes, scores) in results)
+    frames = (pl.DataFrame({"code": codes, "score": pl.Series(scores)}) for codes, scores in parts)
     for frame in rebatch(frames, lines // count + 1):
         buckets.scatter(frame, hash_buckets(frame[["code"]], count))
     for number in buckets.numbers:
         bucket = buckets.take(number)
         assert bucket is not None
         codes, group = np.unique(bucket["code"].to_numpy(), return_inverse=True)
-        scores = add_rows(np.zeros((len(codes), width)), group, 1.0, bucket["score"].to_numpy())
-        yield codes, scores[:, model.sweep.columns]
+        yield codes, add_rows(np.zeros((len(codes), width)), group, 1.0, bucket["score"].to_numpy())
 
 
 def robust_variance(model: Model, warnings: Warnings) -> tuple[np.ndarray, int]:
