@@ -11,7 +11,7 @@ from coxpois.errors import InputError
 from coxpois.messages import count, note
 from coxpois.tables.base import tidy_name
 from coxpois.tables.dates import looks_like_date
-from coxpois.tables.numerals import is_numeral
+from coxpois.tables.numerals import is_missing, is_numeral
 
 SPACES = " "  # as a separator: any run of spaces and tabs, with `#` comments
 SAMPLE_LINES = 200
@@ -68,6 +68,9 @@ def find_heading(name: str, lines: list[str], separator: str | None = None) -> H
     last = line + sum(cell.count("\n") for cell in cells)
     if separator == SPACES and body and _is_types_line(name, lines[body[0][0]], body):
         last = body[0][0]
+    elif _is_units_line(body):
+        last = body[0][0] + sum(cell.count("\n") for cell in body[0][1])
+        note(f"{name}: skipped line {body[0][0] + 1}, which has no values and looks like a row of units.")
     # Some programs end every row, but not the names, with a separator.
     if body and not any(filled(cells[len(names) :]) for _, cells in body):
         names += [""] * (_usual_width(body) - len(names))
@@ -139,6 +142,14 @@ def _find_names(records: Sequence[Record]) -> int:
 
 def _stands_apart(records: Sequence[Record], at: int) -> bool:
     return at + 1 < len(records) and records[at + 1][0] > records[at][0] + 1
+
+
+def _is_units_line(body: Sequence[Record]) -> bool:
+    """A first row with no value at all, and with words above several columns of values."""
+    if len(body) < 3 or any(map(_is_value, body[0][1])):
+        return False
+    columns = zip(*(cells for _, cells in body if len(cells) == len(body[0][1])), strict=True)
+    return sum(not is_missing(top) and bool(rest) and all(map(_is_value, rest)) for top, *rest in columns) > 1
 
 
 def _is_types_line(name: str, text: str, body: Sequence[Record]) -> bool:

@@ -17,6 +17,10 @@ def is_numeral(cell: str) -> bool:
     return _NUMERAL.fullmatch(cell) is not None
 
 
+def is_missing(cell: str) -> bool:
+    return cell in MISSING or cell.lower() in _OTHER_MISSING
+
+
 def trimmed(text: pl.Series, missing: list[str]) -> pl.Series:
     text = text.str.strip_chars()
     return _without(text, text.is_in(missing))

@@ -41,6 +41,8 @@ def open_table(source: Any, reading: Reading | None = None, label: str = "table"
     if not given.strip():
         raise InputError(f"The path of the {label} is empty.")
     parts = [_open_file(file, reading, sheet) for file in files.find_files(given)]
+    if not any(part.height for part in parts):
+        raise InputError(f"{given} has column names but no rows.")
     alone = len(parts) == 1 and not PurePath(parts[0].name).parent.parts
     return parts[0] if alone else Stack(PurePath(given).name or given, parts)
 

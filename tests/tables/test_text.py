@@ -120,6 +120,7 @@ def test_inch_marks_do_not_swallow_rows(table):
         ("id,a,b\n" + many(50) + '1,"2,3\n' + many(50), "Line 52 of a.csv opens a quote"),
         ("id,a,b\n" + '1,",3\n2,x,3\n3,",3\n' + many(5), "Line 2 of a.csv opens a quote"),
         (many(5), "no column names"),
+        ("id,a,b\n", "no rows"),
         ("", "empty"),
         ("\n \n", "empty"),
         (gzip.compress(("id,a,b\n" + many(500)).encode())[:-30], "cut short"),
@@ -141,6 +142,11 @@ def test_a_row_of_totals_is_left_out_aloud(table):
 
 def test_a_last_row_with_missing_values_is_not_a_footer(table):
     assert table("city,pm\nBoston,3\nNew York,\n").read().rows() == [("Boston", 3), ("New York", None)]
+
+
+def test_a_row_of_units_is_skipped_but_a_row_of_missing_values_is_not(table):
+    assert table("id,age,pm\n,years,ug/m3\n" + many(3)).read()["age"].to_list() == [0, 1, 2]
+    assert table("id,age,pm\nA,NA,n/a\n" + many(3)).read()["age"].to_list() == [None, 0, 1, 2]
 
 
 def test_a_table_of_words_keeps_its_first_row(table):
