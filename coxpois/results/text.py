@@ -3,7 +3,8 @@
 import math
 import re
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 
 def number(value: float | None, digits: int = 4) -> str:
@@ -25,6 +26,21 @@ def p_value(p: float | None) -> str:
     if p is None or math.isnan(p):
         return ""
     return "<0.0001" if p < 1e-4 else f"{p:.4f}" if p < 0.01 else f"{p:.3f}"
+
+
+def decimals(low: float | None, high: float | None) -> int:
+    """Enough to tell the ends of an interval apart."""
+    width = abs(high - low) if high is not None and low is not None else 1.0
+    return min(max(1 - math.floor(math.log10(width)), 3), 8) if 0 < width < math.inf else 3
+
+
+def interval(low: float | None, high: float | None, places: int) -> str:
+    return f"{ratio(low, places)} to {ratio(high, places)}"
+
+
+def test_text(test: Mapping[str, Any]) -> str:
+    p = p_value(test["p"])
+    return f"chi-square {test['chi2']:,.2f} on {test['df']} df, p {'< ' + p[1:] if p.startswith('<') else '= ' + p}"
 
 
 def printable(text: str) -> str:
