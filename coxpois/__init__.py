@@ -7,13 +7,27 @@ from coxpois.errors import CoxpoisError, FitWarning, InputError
 from coxpois.version import __version__
 
 if TYPE_CHECKING:
-    from coxpois.api import aggregate, check, fit, fit_many, gee, hybrid, incidence, load, simulate, smr, timeseries
+    from coxpois.api import (
+        aggregate,
+        check,
+        compare,
+        fit,
+        fit_many,
+        gee,
+        hybrid,
+        incidence,
+        load,
+        predict,
+        simulate,
+        smr,
+        timeseries,
+    )
     from coxpois.companions.incidence.simulation import simulate_incidence
     from coxpois.results.fit import Fit
 
 __all__ = [
-    "CoxpoisError", "Fit", "FitWarning", "InputError", "__version__", "aggregate", "check", "fit", "fit_many", "gee",
-    "hybrid", "incidence", "load", "simulate", "simulate_incidence", "smr", "timeseries",
+    "CoxpoisError", "Fit", "FitWarning", "InputError", "__version__", "aggregate", "check", "compare", "fit",
+    "fit_many", "gee", "hybrid", "incidence", "load", "predict", "simulate", "simulate_incidence", "smr", "timeseries",
 ]  # fmt: skip
 
 _HOMES = {"Fit": "results.fit", "simulate_incidence": "companions.incidence.simulation"}

@@ -12,9 +12,12 @@ from coxpois.errors import InputError
 from coxpois.options.control import is_control, resolve_models
 
 if TYPE_CHECKING:
+    import polars as pl
+
     from coxpois.companions.result import Result
     from coxpois.results.fit import Fit
     from coxpois.runs.checking import Check
+    from coxpois.runs.comparing import Comparison
     from coxpois.runs.simulation import Simulation
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -58,6 +61,18 @@ def fit_many(control: str | os.PathLike[str], **options: Any) -> dict[str, "Fit"
 
     models: dict[str, Any] = resolve_models(COMMANDS["fit"].options, options, Path(control), None)
     return dict(zip(models, fit_models(list(models.values())), strict=True))
+
+
+@_documented
+def predict(fit: Any, primary: Any = None, **options: Any) -> "pl.DataFrame":
+    """`fit` is a Fit, or the folder of a saved one."""
+    return _run("predict", {"fit": fit, "primary": primary, **options}).table
+
+
+@_documented
+def compare(*fits: Any, **options: Any) -> "Comparison":
+    """Each of `fits` is a Fit, a folder, a folder of models, or a dict of fits by name."""
+    return _run("compare", {"fits": fits, **options})
 
 
 @_documented

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
+from coxpois.options.after import COMPARE_OUT, PREDICT_OUT
 from coxpois.options.vocabulary import DEFAULT_OUT
 
 
@@ -48,6 +49,20 @@ def _companion(name: str, help: str) -> Command:
 COMMANDS = {
     "fit": _core(
         "Fit a Cox model, with time-varying exposure and random effects.", "FitOptions", "fitting:fit_one", DEFAULT_OUT
+    ),
+    "predict": Command(
+        "Predict hazards and survival for new people from a saved fit.",
+        "options.after:PredictOptions",
+        "runs.predicting:run",
+        PREDICT_OUT,
+        positional="fit",
+    ),
+    "compare": Command(
+        "Put several fits in one table and one forest plot.",
+        "options.after:CompareOptions",
+        "runs.comparing:run",
+        COMPARE_OUT,
+        positional="fits",
     ),
     "check": _core(
         "Report a cohort's roles, counts and every problem, without fitting.", "FitOptions", "checking:check", None

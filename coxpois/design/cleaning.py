@@ -62,7 +62,7 @@ class Cleaner:
         self.tolerance = TIE_TOLERANCE * self._largest_time()
         self.outcome = Outcome(pl.Series([], dtype=plan.primary.schema[roles.event]))
         with problems.catching():
-            self.outcome = read_outcome(plan.primary, roles.event, plan.options.event_value)
+            self.outcome = self._read_outcome()
         self.numeric = {
             role: getattr(roles, role) for role in ("start", "stop", "origin", "weight", "multiplier", "offset")
         }
@@ -71,6 +71,9 @@ class Cleaner:
         self.missing: Counter[str] = Counter()
         self.dropped: dict[str, np.ndarray] = {}  # rows and events, by reason
         self.unknown = 0
+
+    def _read_outcome(self) -> Outcome:
+        return read_outcome(self.plan.primary, self.plan.roles.event, self.plan.options.event_value)
 
     def _largest_time(self) -> float:
         roles, largest = self.plan.roles, 0.0

@@ -126,6 +126,9 @@ class FitOptions(Reading):
     curve: dict[str, float] = _results(
         pairs("COL=REFERENCE", NUMBER), "The hazard ratio along an exposure, against this reference value.", {}
     )
+    curve_at: dict[str, str] = _results(
+        pairs("COL=VALUE", TEXT), "Where to hold a variable that interacts with a curve's exposure.", {}
+    )
     ph_test: bool = _results(FLAG, "Test proportional hazards.", False)
     diagnostics: bool = _results(FLAG, "Add concordance and the most influential clusters.", False)
     bootstrap: int = _results(whole(0), "Resample the --robust groups this many times.", 0)

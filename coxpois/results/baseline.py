@@ -40,3 +40,12 @@ def baseline(model: Model) -> pl.DataFrame:
     hazard = pl.col("log_hazard").exp()
     frame = frame.with_columns(hazard=hazard, cumhaz=hazard.cum_sum().over("stratum")).select(COLUMNS)
     return pl.DataFrame([*(label[stratum].rename(stratum_column(label.name)) for label in grid.labels), *frame])
+
+
+def stratum_bounds(record: dict[str, Any], baseline: pl.DataFrame) -> tuple[pl.DataFrame, np.ndarray]:
+    """The labels of the baseline's strata, and where each one's rows begin and the last one's end."""
+    labels = baseline[[stratum_column(name) for name in record["roles"]["strata"]]]
+    if not labels.width:
+        return pl.DataFrame(height=1), np.array([0, baseline.height])
+    changes = np.logical_or.reduce([series.ne_missing(series.shift()).to_numpy() for series in labels])
+    return labels[np.flatnonzero(changes)], np.append(np.flatnonzero(changes), baseline.height)

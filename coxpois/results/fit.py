@@ -1,25 +1,29 @@
 """The result of a fit."""
 
+import copy
 import html
 import os
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from coxpois.errors import InputError
-from coxpois.options.declare import choice, convert
+from coxpois.errors import InputError, did_you_mean
+from coxpois.options.after import PredictOptions
+from coxpois.options.declare import choice, convert, resolve
 from coxpois.options.vocabulary import RESIDUALS, FitOptions
 from coxpois.results.baseline import baseline
+from coxpois.results.curves import Curve
 from coxpois.results.folder import publish
 from coxpois.results.model import Model
 from coxpois.results.record import versions
 from coxpois.results.residuals import Residuals
 from coxpois.results.saving import read_fit, write_fit
 from coxpois.results.summary import coefficient_cells, headline, summary
+from coxpois.tables.roles import listing
 
 
 class Fit:
@@ -81,6 +85,54 @@ class Fit:
     def warnings(self) -> list[str]:
         return list(self._record["warnings"])
 
+    @property
+    def record(self) -> dict[str, Any]:
+        """What fit.json holds."""
+        if self._inputs is not None:
+            self._record |= {"versions": versions(), "inputs": self._inputs()}
+        return copy.deepcopy(self._record | {"warnings": self.warnings})
+
+    def curve(
+        self, variable: str, reference: float, *, values: Any = None, at: Mapping[str, Any] | None = None
+    ) -> pl.DataFrame:
+        """The hazard ratio at `values` of a variable, against the reference; by default over the cohort's range.
+
+        `at` holds the variables that interact with it, as in {"sex": "f"}.
+        """
+        reference = convert(FitOptions, {"curve": {variable: reference}})["curve"][variable]
+        try:
+            values = None if values is None else np.asarray(values, float).ravel()
+        except (TypeError, ValueError):
+            raise InputError(f"`values` takes numbers, not {str(values)[:80]!r}.") from None
+        return Curve(self._record, self._tables, variable, reference, at).table(values)
+
+    def predict(self, primary: Any, **options: Any) -> pl.DataFrame:
+        """Relative hazard, cumulative hazard and survival for new people. The options are `coxpois.predict`'s."""
+        from coxpois.results.prediction.predict import predict
+
+        if "out" in options:
+            raise InputError("Fit.predict writes nothing. Write the frame that it returns, or use coxpois.predict.")
+        return predict(self._record, self.tables, resolve(PredictOptions, {"primary": primary, **options}))[0]
+
+    @property
+    def figures(self) -> list[str]:
+        """The names that `plot` takes."""
+        return list(self._charts())
+
+    def plot(self, name: str = "forest") -> Any:
+        """One of the report's plots, as a matplotlib figure."""
+        from coxpois.results.report.drawing import draw
+
+        if name not in (charts := self._charts()):
+            offered = listing(list(charts)) or "none"
+            raise InputError(f"This fit has no figure '{name}'; it has: {offered}.{did_you_mean(name, charts)}")
+        return draw(charts[name])
+
+    def _charts(self) -> dict[str, Any]:
+        from coxpois.results.report.figures import all_charts
+
+        return all_charts(self._record, self.tables)
+
     def residuals(self, kind: str = "martingale") -> pl.DataFrame:
         """martingale, score, dfbeta or deviance: a row for each primary row. schoenfeld: a row for each event."""
         try:
@@ -140,3 +192,12 @@ class Fit:
         rest = repr(self).split("\n\n", 2)[2:]
         table = "".join(f"<tr>{''.join(line)}</tr>" for line in cells)
         return f"<pre>{html.escape(headline(self._record))}</pre><table>{table}</table><pre>{html.escape(''.join(rest))}</pre>"
+
+
+def as_fit(given: Any) -> Fit:
+    """A fit, or the one that is saved in a folder."""
+    if isinstance(given, str | os.PathLike):
+        return Fit.load(Path(given).expanduser())
+    if not isinstance(given, Fit):
+        raise InputError(f"A Fit or the folder of a saved one is needed, not a {type(given).__name__}.")
+    return given

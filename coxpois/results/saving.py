@@ -11,7 +11,7 @@ from coxpois.errors import InputError
 from coxpois.results.folder import read_csv, write_csv
 from coxpois.results.record import FORMAT_VERSION
 
-_PARQUET = {"baseline", "random_effects"}
+_PARQUET = {"baseline", "eventless_strata", "random_effects"}
 _TYPES = {"String": pl.String, "Float64": pl.Float64, "Int64": pl.Int64, "Boolean": pl.Boolean}
 
 
@@ -68,3 +68,9 @@ def read_fit(folder: Path) -> tuple[dict[str, Any], dict[str, pl.DataFrame]]:
             f"The fit in {folder} cannot be read: {name} is missing or damaged. Restore it, or fit again."
         ) from None
     return record, tables
+
+
+def refuse_replacing_fit(out: Path) -> None:
+    """For results that are made from a fit, and would take its place."""
+    if (out / "fit.json").is_file():
+        raise InputError(f"--out {out} holds a saved fit, which would be replaced. Choose another --out.")

@@ -1,6 +1,5 @@
 """The summary of a fit, as plain text."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,9 @@ import polars as pl
 
 from coxpois.design.coverage import time_amount
 from coxpois.messages import count
-from coxpois.results.text import number, p_value, printable, ratio, table, warning_list
+from coxpois.results.curves import Curve, asked_curves, curve_title
+from coxpois.results.extras import summary_lines
+from coxpois.results.text import decimals, interval, number, p_value, printable, ratio, table, test_text, warning_list
 
 Record = dict[str, Any]
 _NORMAL = 1.959963984540054
@@ -19,6 +20,7 @@ def summary(record: Record, tables: dict[str, pl.DataFrame]) -> str:
         headline(record),
         table(*coefficient_cells(record, tables["coefficients"])) if record["terms"] else "No covariates.",
         "\n".join(test_lines(record, tables)),
+        *(_curve(curve, test) for curve, test in asked_curves(record, tables)),
         _levels(record, tables),
         _plain_cox(record, tables["coefficients"]),
         warning_list(record["warnings"]),
@@ -53,16 +55,6 @@ def headline(record: Record) -> str:
     return "\n".join(lines)
 
 
-def decimals(low: float | None, high: float | None) -> int:
-    """Enough to tell the ends of an interval apart."""
-    width = abs(high - low) if high is not None and low is not None else 1.0
-    return int(np.clip(1 - math.floor(math.log10(width)), 3, 8)) if 0 < width < math.inf else 3
-
-
-def interval(low: float | None, high: float | None, places: int) -> str:
-    return f"{ratio(low, places)} to {ratio(high, places)}"
-
-
 def coefficient_cells(record: Record, coefficients: pl.DataFrame) -> tuple[list[str], list[list[str]]]:
     """The header and rows of the hazard-ratio table."""
     cells = []
@@ -85,11 +77,6 @@ def coefficient_cells(record: Record, coefficients: pl.DataFrame) -> tuple[list[
     return header, [[line[name] for name in header] for line in cells]
 
 
-def test_text(test: Record) -> str:
-    p = p_value(test["p"])
-    return f"chi-square {test['chi2']:,.2f} on {test['df']} df, p {'< ' + p[1:] if p.startswith('<') else '= ' + p}"
-
-
 def test_lines(record: Record, tables: dict[str, pl.DataFrame]) -> list[str]:
     lines, ratio_test = [], record["likelihood_ratio"]
     if ratio_test and ratio_test["df"]:
@@ -100,7 +87,21 @@ def test_lines(record: Record, tables: dict[str, pl.DataFrame]) -> list[str]:
     for test in tables["joint_tests"].iter_rows(named=True) if "joint_tests" in tables else ():
         if test["p"] is not None:
             lines.append(f"Joint test of {test['term']}: {test_text(test)}")
-    return lines
+    return lines + summary_lines(record, tables)
+
+
+def curve_cells(curve: Curve) -> tuple[list[str], list[list[str]]]:
+    shares, rows = (0.05, 0.25, 0.5, 0.75, 0.95), []
+    points = curve.table(curve.quantiles(shares))
+    for share, (_, value, hr, low, high) in zip(shares, points.iter_rows(), strict=True):
+        places = decimals(points["hr_low"].to_numpy().min(), points["hr_high"].to_numpy().max())
+        rows.append([f"{share:.0%}", number(value), ratio(hr, places), interval(low, high, places)])
+    return ["person-time below", curve.variable, "hazard ratio", "95% interval"], rows
+
+
+def _curve(curve: Curve, test: Record | None) -> str:
+    tested = f"\nTest of non-linearity: {test_text(test)}" if test else ""
+    return f"Curve of {curve_title(curve)}\n{table(*curve_cells(curve), left=0)}{tested}"
 
 
 def dispersion_cells(record: Record, dispersion: pl.DataFrame) -> tuple[list[str], list[list[str]]]:

@@ -13,12 +13,13 @@ from coxpois.design.problems import Problems
 from coxpois.errors import InputError
 from coxpois.messages import Warnings, count
 from coxpois.options.vocabulary import FitOptions
+from coxpois.results.curves import add_curves, check_curves
 from coxpois.results.extras import add_extras, check_extras
 from coxpois.results.fit import Fit
 from coxpois.results.folder import check_writable
 from coxpois.results.inference import coefficient_table, increments, joint_tests
 from coxpois.results.model import Model
-from coxpois.results.record import make_record
+from coxpois.results.record import eventless_strata, make_record
 from coxpois.results.robust import robust_variance
 from coxpois.risk.sweep import Blocks, Sweep
 from coxpois.runs.importing import fingerprints, planned
@@ -115,6 +116,7 @@ def _estimate(
         client = stack.enter_context(connect(options, scratch))
     cohort = _prepare(Preparation(plan, Budget.of(options.memory), scratch, pool, warnings, Problems()), client is None)
     per, structure = increments(cohort), make_structure(cohort, warnings)
+    check_curves(cohort)
     check_extras(cohort)
     sweep = make_sweep(cohort, cohort.shelf if client is None else ClusterBlocks(client, cohort.shelf, cohort.budget))
     model = _solve(cohort, sweep, structure, checkpoint, warnings)
@@ -128,6 +130,8 @@ def _estimate(
 
         tables |= {"dispersion": dispersion_table(model.random), "random_effects": effects_table(model.random)}
     record = make_record(model, robust, warnings)
+    tables |= eventless_strata(model)
+    add_curves(record, tables, warnings)
     add_extras(model, record, tables, warnings)
     return record, tables, replace(model, sweep=replace(model.sweep, blocks=cohort.shelf))
 
