@@ -7,7 +7,7 @@ import numpy as np
 from coxpois.covariance.level import Level, Setting
 from coxpois.design.block import Block
 from coxpois.design.cohort import Cohort
-from coxpois.errors import CoxpoisError, InputError
+from coxpois.errors import InputError
 from coxpois.results.model import Model
 from coxpois.risk.dense import Array
 from coxpois.risk.sweep import Sweep
@@ -86,10 +86,5 @@ class Replicates:
         structure = replace(random.structure, levels=tuple(_Repeated(*own, leaf_draws) for own in levels))
         sweep = replace(sweep, leaf_events=sweep.leaf_events * leaf_draws)
         effects = np.where(leaf_draws > 0, random.effects, 1.0)
-        try:
-            run = Picard(sweep, structure, self.model.cohort.plan.options, random.beta, effects=effects).run()
-        except CoxpoisError as error:
-            if error.__context__ is not None:  # the machinery failed, not this resample
-                raise
-            return None
+        run = Picard(sweep, structure, self.model.cohort.plan.options, random.beta, effects=effects).run()
         return run.beta if run.converged else None
