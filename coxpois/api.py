@@ -43,7 +43,7 @@ def _run(name: str, keywords: dict[str, Any], first: Any = None) -> Any:
     """`first` is the command's leading table, or a control file."""
     command, control = COMMANDS[name], Path(first) if is_control(first) else None
     keywords = {key: value for key, value in keywords.items() if control is None or value is not first}
-    models = resolve_models(command.options, keywords, control, None)
+    models: dict[str, Any] = resolve_models(command.options, keywords, control, None)
     if "" not in models:
         raise InputError(f"{control} lists several models. Use coxpois.fit_many.")
     return command.run(models[""])

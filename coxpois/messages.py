@@ -2,6 +2,9 @@
 
 import logging
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 from coxpois.errors import FitWarning
@@ -39,3 +42,21 @@ class Warnings(list[str]):
         if text not in self:
             self.append(text)
             warnings.warn(text, FitWarning, stacklevel=2)
+
+    @contextmanager
+    def collecting(self) -> Iterator[None]:
+        """Meanwhile, take in what is passed to `warn`."""
+        token = _collector.set(self)
+        try:
+            yield
+        finally:
+            _collector.reset(token)
+
+
+_collector: ContextVar[Warnings | None] = ContextVar("warnings", default=None)
+
+
+def warn(text: str) -> None:
+    """For code that has no run in hand, such as the readers."""
+    collector = _collector.get()
+    (Warnings() if collector is None else collector).add(text)

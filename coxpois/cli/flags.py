@@ -45,7 +45,7 @@ def _parameters(command: Command) -> list[inspect.Parameter]:
     for field in (field for field in fields if field.name != command.positional):
         kind, default, text = (field.metadata[key] for key in ("kind", "default", "help"))
         if default and kind is not FLAG:
-            text += f" Default: {','.join(default) if isinstance(default, tuple) else default}."
+            text += f" Default: {','.join(map(str, default)) if isinstance(default, tuple) else default}."
         negative = [flag("no_" + field.name)] if kind is FLAG and default is not False else []
         declared = Parameter(
             name=flag(field.name),

@@ -18,7 +18,7 @@ TIE_TOLERANCE = 1e-12
 
 def checked_numbers(table: Table, frame: pl.DataFrame, column: str, first_row: int, problems: Problems) -> np.ndarray:
     """NaN where missing. What is no finite number is a problem, and then counts as missing, so checking can go on."""
-    with problems.catching(f"{table.name} {column}"):
+    with problems.catching(f"values of {table.name}: {column}"):
         return numbers(table, frame, column, first_row)
     values = to_numbers(frame[column]).to_numpy()
     return np.where(np.isfinite(values), values, np.nan)
@@ -29,19 +29,12 @@ def without_nan(
 ) -> pl.DataFrame:
     """The frame with null for NaN in these columns. One sum clears a column that has neither NaN nor infinity."""
     floats = [name for name in columns if table.schema[name].is_float()]
-    sums = frame.select(pl.col(name).sum() for name in map(_literal, floats)).row(0) if floats else ()
+    sums = frame.select(pl.col(floats).sum()).row(0) if floats else ()
     return frame.with_columns(
         pl.Series(name, checked_numbers(table, frame, name, first_row, problems), table.schema[name], nan_to_null=True)
         for name, total in zip(floats, sums, strict=True)
         if not np.isfinite(total)
     )
-
-
-def _literal(name: str) -> str:
-    """polars reads ^...$ and * as patterns."""
-    if name == "*" or (name.startswith("^") and name.endswith("$")):
-        return f"^{pl.escape_regex(name)}$"
-    return name
 
 
 def locate(plan: Plan, frame: pl.DataFrame, position: int) -> str:

@@ -91,8 +91,10 @@ class Preparation:
     def check(self) -> None:
         for chunk in self.chunks:
             self._take_in(chunk)
-        for part in (self.cleaner, *self.exposures, self.coverage):
-            part.report(self.warnings)
+        self.cleaner.report(self.warnings)
+        for exposure in self.exposures:
+            exposure.report(self.warnings)
+        self.coverage.report(self.warnings)
         survey, name = self.survey, self.plan.primary.name
         self.people = survey.people(self.cleaner.tolerance, self.warnings)
         if not survey.events and not self.problems.messages:

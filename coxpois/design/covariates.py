@@ -79,7 +79,7 @@ class Covariates:
         return self._last[1]
 
     def x(self, rows: pl.DataFrame, order: np.ndarray, stratum: np.ndarray, centre: np.ndarray) -> np.ndarray:
-        """Rows are read in input order and written whole to their places, which is kinder to the cache than fetching."""
+        """Rows are read in input order and written whole to their places: the cache prefers that to fetching."""
         width, variables = self.x_width, self._variables(rows)
         x, place = np.empty((rows.height, width)), np.empty(rows.height, np.int64)
         place[order] = np.arange(rows.height)

@@ -53,6 +53,8 @@ class Coverage:
         uncovered = lines.is_null().to_numpy()
         unknown = np.repeat(np.logical_and.reduceat(uncovered, linked.bounds[:-1]), np.diff(linked.bounds))
         kinds = {"absent": unknown, "gap": uncovered & ~unknown, "blank": ~uncovered}
+        if self.problems.has_values_of(exposure.table.name):  # refused already, and blank since
+            del kinds["blank"]
         for kind, intervals in ((kind, intervals & linked.gaps[t]) for kind, intervals in kinds.items()):
             if not len(met := np.flatnonzero(linked.pieces_in(intervals))):
                 continue

@@ -61,7 +61,8 @@ class Exposure:
     def keys_of(self, frame: pl.DataFrame, names: tuple[str, ...] | None = None) -> pl.DataFrame:
         """The keys of primary rows, in the form in which the tables are compared."""
         parts = zip(self.keys, self._converters, names or self.roles.primary_keys, strict=True)
-        return pl.DataFrame({key: convert(frame[name]) for key, convert, name in parts}, height=frame.height)
+        keys = {key: convert(frame[name]) for key, convert, name in parts}
+        return pl.DataFrame(keys or None, height=frame.height)
 
     def link_keys(self, frame: pl.DataFrame) -> pl.DataFrame:
         keys = self.keys_of(frame)

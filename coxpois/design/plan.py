@@ -1,7 +1,7 @@
 """What a fit will read: the columns' roles, the formula, and the table that each variable lives in."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import polars as pl
@@ -40,6 +40,7 @@ class Plan:
     formula: Formula
     conditions: tuple[Condition, ...]
     windows: dict[str, Window]
+    warnings: tuple[str, ...] = field(default=(), kw_only=True)  # from reading the files
 
     @property
     def dates(self) -> bool:
@@ -56,8 +57,8 @@ class Plan:
     @cached_property
     def crossed(self) -> list[str]:
         """Variables of the primary table that meet those of a secondary in one term or condition."""
-        uses = [use.variables for use in (*self.formula.terms, *self.conditions) if self.varies(use.variables)]
-        return list(dict.fromkeys(name for variables in uses for name in variables if name not in self.timed))
+        uses = [term.variables for term in self.formula.terms] + [test.variables for test in self.conditions]
+        return list(dict.fromkeys(name for use in uses if self.varies(use) for name in use if name not in self.timed))
 
     @cached_property
     def keys(self) -> list[str]:

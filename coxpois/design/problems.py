@@ -33,6 +33,9 @@ class Problems:
         except InputError as error:
             self.refuse(str(error), kind)
 
+    def has_values_of(self, table: str) -> bool:
+        return any(kind.startswith(f"values of {table}: ") for kind in self._first)
+
     @property
     def messages(self) -> list[str]:
         return [

@@ -28,7 +28,7 @@ def _slot(time: float, times: np.ndarray, base: int, end: int, table: np.ndarray
     if time >= times[end - 1]:
         return end - 1
     cell = base + min(int((time - times[base + 1]) * scale), end - base - 2)
-    low, high = np.int64(table[cell]), min(np.int64(table[cell + 1]) + 2, end - 1)
+    low, high = table[cell], min(table[cell + 1] + 2, end - 1)
     while high - low > 1:
         middle = (low + high) >> 1
         if times[middle] <= time:
@@ -69,7 +69,7 @@ def row_slots(
     slots: np.ndarray,
     tolerance: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    lo, hi, table = np.empty(len(start), np.int32), np.empty(len(start), np.int32), np.empty(len(times), np.int32)
+    lo, hi, table = np.empty(len(start), np.int32), np.empty(len(start), np.int32), np.empty(len(times), np.int64)
     _row_slots(start, stop, event, rows, times, slots, tolerance, table, lo, hi)
     return lo, hi
 
@@ -101,7 +101,7 @@ def find_cuts(
     """For each group, the slot at which each of its intervals but the last ends."""
     cuts = np.empty(groups[-1, 1], np.int32)
     if len(cuts):
-        _find_cuts(groups, origin, ends, times, slots, tolerance, np.empty(len(times), np.int32), cuts)
+        _find_cuts(groups, origin, ends, times, slots, tolerance, np.empty(len(times), np.int64), cuts)
     return cuts
 
 

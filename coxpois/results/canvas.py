@@ -7,6 +7,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 BLUE, ORANGE, GREY = "#1f5f99", "#c8651b", "#6b7280"
@@ -17,7 +18,7 @@ _STYLE: dict[Any, Any] = {
     "axes.spines.right": False,
     "axes.titlelocation": "left",
     "axes.titlesize": 10.5,
-    "axes.prop_cycle": matplotlib.cycler(color=[BLUE, ORANGE, "#2a8a62", "#8a4fa3", "#b8344b", GREY]),
+    "axes.prop_cycle": cycler(color=[BLUE, ORANGE, "#2a8a62", "#8a4fa3", "#b8344b", GREY]),
     "legend.frameon": False,
 }
 

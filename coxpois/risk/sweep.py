@@ -57,14 +57,15 @@ class Sweep:
         shared = (point, job)
         whole = [unit for unit in self.units if len(unit.blocks) == 1]
         results = self.blocks.map(jobs.whole_unit, shared, [(unit.blocks[0], None) for unit in whole])
-        for unit, result in zip(whole, results, strict=True):
-            yield unit, *result
+        for unit, (of_unit, of_block) in zip(whole, results, strict=True):
+            yield unit, of_unit, of_block
         for wave in self._waves():
             found = self._hazards(wave, shared)
             tasks = [(block, (found[unit], block == unit.blocks[0])) for unit in wave for block in unit.blocks]
             owners = [unit for unit in wave for _ in unit.blocks]
-            for unit, result in zip(owners, self.blocks.map(jobs.second_half, shared, tasks), strict=True):
-                yield unit, *result
+            results = self.blocks.map(jobs.second_half, shared, tasks)
+            for unit, (of_unit, of_block) in zip(owners, results, strict=True):
+                yield unit, of_unit, of_block
 
     def _waves(self) -> Iterator[list[Unit]]:
         wave: list[Unit] = []

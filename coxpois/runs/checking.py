@@ -47,6 +47,7 @@ def check(options: FitOptions) -> Check:
                     return found
             with planned([options], scratch) as (plan,), Pool(options.threads) as pool:
                 _describe_plan(plan, found)
+                warnings.extend(plan.warnings)
                 preparation = Preparation(plan, Budget.of(options.memory), scratch, pool, warnings, problems)
                 _check_cohort(preparation, found)
     finally:

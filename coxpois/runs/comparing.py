@@ -18,8 +18,7 @@ from coxpois.results.fit import Fit, as_fit
 from coxpois.results.folder import publish, write_csv
 from coxpois.results.record import spline_columns
 from coxpois.results.saving import refuse_replacing_fit
-from coxpois.results.summary import decimals, interval, test_text
-from coxpois.results.text import bullets, p_value, ratio, table
+from coxpois.results.text import bullets, decimals, interval, p_value, ratio, table, test_text
 from coxpois.version import __version__
 
 

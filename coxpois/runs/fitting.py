@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache, partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from coxpois.design.budget import Budget
 from coxpois.design.cohort import Cohort, Preparation, slot_bytes
@@ -109,7 +109,7 @@ def make_structure(cohort: Cohort, warnings: Warnings) -> "Structure | None":
 def _estimate(
     plan: Plan, scratch: Scratch, pool: Pool, checkpoint: Checkpoint | None, stack: ExitStack
 ) -> tuple[dict, dict, Model]:
-    options, warnings, client = plan.options, Warnings(), None
+    options, warnings, client = plan.options, Warnings(plan.warnings), None
     if options.workers or options.scheduler is not None:
         from coxpois.risk.cluster import ClusterBlocks, connect
 
@@ -164,8 +164,12 @@ def warn_aliased(names: Sequence[str], kept: Sequence[bool], warnings: Warnings)
 def _solve(
     cohort: Cohort, sweep: Sweep, structure: "Structure | None", checkpoint: Checkpoint | None, warnings: Warnings
 ) -> Model:
-    options, states = cohort.plan.options, checkpoint.states if checkpoint else {}
-    plain = newton.solve(sweep, options.max_iterations, states.get("plain"), checkpoint and checkpoint.saver("plain"))
+    options = cohort.plan.options
+
+    def resumable(stage: str) -> dict[str, Any]:
+        return {"resume": checkpoint.states.get(stage), "checkpoint": checkpoint.saver(stage)} if checkpoint else {}
+
+    plain = newton.solve(sweep, options.max_iterations, **resumable("plain"))
     warn_aliased(cohort.encoding.names, plain.kept.tolist(), warnings)
     model = Model(cohort, sweep.keeping(plain.kept), plain, None)
     if endless := [name for name, diverging in zip(model.terms, plain.diverging, strict=True) if diverging]:
@@ -176,10 +180,8 @@ def _solve(
     if structure is not None:
         from coxpois.solver.picard import solve_random
 
-        random = solve_random(
-            model.sweep, structure, options, plain.beta, warnings,
-            diverging=plain.diverging, resume=states.get("random"), checkpoint=checkpoint and checkpoint.saver("random"),
-        )  # fmt: skip
+        settings = {"diverging": plain.diverging, **resumable("random")}
+        random = solve_random(model.sweep, structure, options, plain.beta, warnings, **settings)
         model = replace(model, random=random)
     if not (plain.converged and (model.random or plain).converged):
         warnings.add("The fit did not converge, so do not report it. Raise --max-iterations, or simplify the model.")

@@ -3,43 +3,48 @@
 import hashlib
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from coxpois.design.budget import Budget, row_bytes
 from coxpois.design.plan import Plan, make_plan
 from coxpois.errors import InputError
-from coxpois.messages import count, note
+from coxpois.messages import Warnings, count, note
 from coxpois.options.vocabulary import FitOptions, LoadOptions
 from coxpois.store.scratch import Scratch
 from coxpois.tables.base import BATCH_ROWS
 from coxpois.tables.source import Table, open_table
 
 
-def open_sources(options: FitOptions | LoadOptions) -> list[Table]:
+def open_sources(options: FitOptions | LoadOptions, warnings: Warnings) -> list[Table]:
     """The primary table, then the secondary ones."""
     labels = ["the primary table"] + [
         "the secondary table" if len(options.secondary) == 1 else f"secondary table {number + 1}"
         for number in range(len(options.secondary))
     ]
     sources = (options.primary, *options.secondary)
-    return [open_table(source, options, label) for source, label in zip(sources, labels, strict=True)]
+    with warnings.collecting():
+        return [open_table(source, options, label) for source, label in zip(sources, labels, strict=True)]
 
 
-def write(path: Path, tables: Sequence[Table], memory: int | None, columns: list[list[str]] | None = None) -> None:
+def write(
+    path: Path, tables: Sequence[Table], warnings: Warnings, memory: int | None, columns: list[list[str]] | None = None
+) -> None:
     from coxpois.store.writing import write_store
 
     width = max(map(len, columns or [list(table.schema) for table in tables]))
     rows = min(BATCH_ROWS, Budget.of(memory).rows(row_bytes(width), 0.3, "even a small batch of these rows"))
     note("Importing " + ", ".join(f"{table.name} ({count(table.height, 'row')})" for table in tables) + ".")
-    write_store(path, tables[0], tables[1:], rows=rows, columns=columns)
+    write_store(path, tables[0], tables[1:], rows=rows, columns=columns, settings={"warnings": warnings})
 
 
 def load(options: LoadOptions) -> str:
     """Write a store of all the tables' columns, and describe it."""
     from coxpois.store.reading import open_store
 
-    write(options.store, open_sources(options), options.memory)
+    warnings = Warnings()
+    write(options.store, open_sources(options, warnings), warnings, options.memory)
     with open_store(options.store) as store:
         return store.describe()
 
@@ -53,14 +58,15 @@ def planned(models: Sequence[FitOptions], scratch: Scratch) -> Iterator[list[Pla
     if options.primary is None and options.secondary:
         raise InputError("--secondary cannot be added to a --store. Give it to `coxpois load`, or give --primary too.")
     with ExitStack() as stack:
-        tables = open_sources(options) if options.primary is not None else _stored(options.store, stack)
-        plans = [make_plan(tables[0], tables[1:], model) for model in models]
+        warnings = Warnings()
+        tables = _stored(options.store, stack, warnings) if options.primary is None else open_sources(options, warnings)
+        plans = [replace(make_plan(tables[0], tables[1:], model), warnings=tuple(warnings)) for model in models]
         if options.primary is not None and (options.store or not tables[0].in_memory):
             path = options.store or scratch.path(".h5")
             if options.store is None:
                 stack.callback(path.unlink, missing_ok=True)
-            write(path, tables, options.memory, None if options.store else _needed(plans, tables))
-            stored = dict(zip(map(id, tables), _stored(path, stack), strict=True))
+            write(path, tables, warnings, options.memory, None if options.store else _needed(plans, tables))
+            stored = dict(zip(map(id, tables), _stored(path, stack, warnings), strict=True))
             plans = [
                 plan.reading_from(stored[id(plan.primary)], [stored[id(own.table)] for own in plan.secondaries])
                 for plan in plans
@@ -68,10 +74,12 @@ def planned(models: Sequence[FitOptions], scratch: Scratch) -> Iterator[list[Pla
         yield plans
 
 
-def _stored(path: Any, stack: ExitStack) -> list[Table]:
+def _stored(path: Any, stack: ExitStack, warnings: Warnings) -> list[Table]:
     from coxpois.store.reading import open_store
 
     store = stack.enter_context(open_store(path))
+    for text in store.settings.get("warnings", ()):
+        warnings.add(text)
     return [store.primary, *store.secondaries]
 
 

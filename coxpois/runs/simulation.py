@@ -118,7 +118,8 @@ def simulate(options: SimulateOptions) -> Simulation:
         )
     summary = (
         f"Simulated {count(options.people, 'person', 'people')} in {count(options.cities, 'city', 'cities')}, with "
-        f"{count(country.events, 'death')}. The true hazard ratio is {np.exp(10 * PM_LOG_HR):.3f} per 10 of pm25.{where}"
+        f"{count(country.events, 'death')}. "
+        f"The true hazard ratio is {np.exp(10 * PM_LOG_HR):.3f} per 10 of pm25.{where}"
     )
     return Simulation(acs, places["pm"], places["cities"], places["zips"], truth, summary)
 

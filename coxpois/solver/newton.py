@@ -103,6 +103,7 @@ class Newton:
     def __init__(self, sweep: Sweep, state: State) -> None:
         self.sweep, self.fixed = sweep, {name: state[name] for name in ("kept", "null_loglik", "first_error")}
         self.beta, self.score, self.inverse = state["beta"], state["score"], state["inverse"]
+        self.last_step = state["last_step"]
         self.loglik, self.flat_steps = float(state["loglik"]), int(state["flat_steps"])
         self.fresh, self.stuck = bool(state["fresh"]), bool(state["stuck"])
         self.history = [tuple(line) for line in state["history"]]
@@ -111,12 +112,19 @@ class Newton:
 
     @staticmethod
     def beginning(beta: np.ndarray, loglik: float, score: np.ndarray, inverse: np.ndarray) -> State:
-        state = {"beta": beta, "loglik": loglik, "score": score, "inverse": inverse, "null_loglik": loglik}
+        state = {
+            "beta": beta,
+            "loglik": loglik,
+            "score": score,
+            "inverse": inverse,
+            "null_loglik": loglik,
+            "last_step": 0 * beta,
+        }
         state |= {"first_error": np.sqrt(inverse.diagonal()), "fresh": True, "stuck": False, "flat_steps": 0}
         return {name: np.asarray(value) for name, value in state.items()} | {"history": np.zeros((0, 4))}
 
     def save(self) -> State:
-        names = ("beta", "loglik", "score", "inverse", "fresh", "stuck", "flat_steps", "history")
+        names = ("beta", "last_step", "loglik", "score", "inverse", "fresh", "stuck", "flat_steps", "history")
         return self.fixed | {name: np.asarray(getattr(self, name)) for name in names}
 
     @property
@@ -131,7 +139,8 @@ class Newton:
     def diverging(self) -> np.ndarray:
         """Coefficients that still take real steps though the likelihood has stopped rising."""
         moving = np.abs(self.direction) > 1e-3 * self.fixed["first_error"] * np.sqrt(self.unit)
-        return moving & (self.decrement < _FLAT)
+        steady = np.abs(self.direction) > 0.1 * np.abs(self.last_step)  # on the way to a finite value, steps shrink
+        return moving & steady & (self.decrement < _FLAT)
 
     @property
     def converged(self) -> bool:
@@ -172,6 +181,7 @@ class Newton:
             turn = np.eye(len(step)) - np.outer(step, fall) / curvature
             self.inverse = turn @ self.inverse @ turn.T + np.outer(step, step) / curvature
         self.beta, self.loglik, self.score = self.beta + step, sums.loglik, sums.score
+        self.last_step = step
         self.flat_steps = self.flat_steps + 1 if self.diverging.any() else 0
 
     def _leap(self) -> np.ndarray | None:

@@ -19,7 +19,9 @@ _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__")  # pandas' n
 
 def tidy_name(name: object) -> str:
     """A column's name without surrounding spaces, line breaks or a stray byte-order mark."""
-    return " ".join(unicodedata.normalize("NFC", str(name)).replace("\ufeff", "").split())
+    tidy = " ".join(unicodedata.normalize("NFC", str(name)).replace("\ufeff", "").split())
+    pattern = tidy == "*" or (tidy.startswith("^") and tidy.endswith("$"))  # polars would select by it
+    return tidy + "_" if pattern else tidy
 
 
 def fold(name: str) -> str:

@@ -3,7 +3,6 @@
 import io
 import itertools
 import re
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -11,8 +10,7 @@ import numpy as np
 import polars as pl
 
 from coxpois.decoding import find_encoding, utf8_blocks
-from coxpois.errors import FitWarning
-from coxpois.messages import count, note
+from coxpois.messages import count, note, warn
 from coxpois.options.vocabulary import Reading
 from coxpois.tables import dates
 from coxpois.tables.base import Table, name_columns
@@ -138,7 +136,7 @@ class TextTable(Table):
         for position, name in texts.items():
             labels = {cells[position].strip(' "') for cells in rows if len(cells) == self._width} - {""}
             if "NA" in labels and len(labels) > 1 and all(re.fullmatch("[A-Z]{2}", label) for label in labels):
-                _warn(
+                warn(
                     f"Column '{name}' of {self.name} holds NA among two-letter codes, and NA is read as missing. "
                     "If it is a real code, respell it or save the table as Parquet."
                 )
@@ -155,11 +153,7 @@ class TextTable(Table):
                 f"{self.name}: skipped {count(len(records.footers), 'line')} below the table, from line {line}: {text}"
             )
         for line, text in sorted(records.totals.items()):
-            _warn(f"Line {line} of {self.name} starts with '{text}', so it is left out as a row of totals.")
+            warn(f"Line {line} of {self.name} starts with '{text}', so it is left out as a row of totals.")
         for name, survey in self.surveys.items():
             if survey.spellings == [dates.COMPACT] and not survey.blank:
                 note(f"{self.name}: every value of '{name}' is a date written as YYYYMMDD, so it is read as dates.")
-
-
-def _warn(text: str) -> None:
-    warnings.warn(text, FitWarning, stacklevel=2)

@@ -1,0 +1,130 @@
+"""Small seeded cohorts with every complication, and ways to compare fits."""
+
+import warnings
+from contextlib import contextmanager
+from unittest import mock
+
+import numpy as np
+import polars as pl
+
+import coxpois
+from coxpois.design.budget import Budget
+from coxpois.design.cohort import Preparation
+from coxpois.design.plan import make_plan
+from coxpois.design.problems import Problems
+from coxpois.messages import Warnings
+from coxpois.options.declare import resolve
+from coxpois.options.vocabulary import FitOptions
+from coxpois.runs.fitting import make_sweep
+from coxpois.runs.importing import open_sources
+from coxpois.store.scratch import Scratch
+from coxpois.threads import Pool
+
+END = 24
+
+
+def cohort(seed=0, people=150, cities=5, strata=3):
+    """Whole-number times with ties, delayed entry, gaps between spells, recurrent events, moves and new strata."""
+    rng = np.random.default_rng(seed)
+    person = np.repeat(np.arange(people), rng.integers(1, 3, people))
+    second = np.r_[False, person[1:] == person[:-1]]
+    size = len(person)
+    start = np.where(second, 12, 0) + rng.integers(0, 4, size) * (rng.random(size) < 0.6)
+    x, city = rng.normal(size=size), rng.integers(0, cities, size)
+    effect = rng.normal(0, 0.6, cities)[city] + rng.normal(0, 0.6, 3 * cities)[3 * city + (zip_ := person % 3)]
+    frame = {
+        "id": person,
+        "start": start.astype(float),
+        "stop": (start + rng.integers(1, 10, size)).astype(float),
+        "event": (rng.random(size) < 1 / (1 + np.exp(0.5 - 0.7 * x - effect))).astype(int),
+        "stratum": rng.integers(0, strata, size),
+        "city": city,
+        "zip": zip_,
+        "x": x,
+        "smoker": rng.integers(0, 2, size),
+    }
+    return pl.DataFrame(frame)
+
+
+def series(key, labels, name, seed=0, longest=6):
+    """Contiguous intervals of uneven length over the whole follow-up, for each label."""
+    rng, rows = np.random.default_rng(seed + 1000), []
+    for label in labels:
+        cuts = np.unique(np.minimum(np.r_[0, np.cumsum(rng.integers(1, longest + 1, END))], END)).astype(float)
+        rows += [(label, start, stop, rng.normal(10, 1)) for start, stop in zip(cuts, cuts[1:], strict=False)]
+    return pl.DataFrame(rows, schema=[key, "start", "stop", name], orient="row")
+
+
+def air(seed=0, cities=5):
+    return series("city", range(cities), "pm", seed)
+
+
+def labs(primary, seed=0):
+    return series("id", primary["id"].unique().sort(), "lab", seed + 1, longest=12)
+
+
+def with_extras(primary, seed=0):
+    """Weights, offsets and birth times."""
+    rng, size = np.random.default_rng(seed + 2000), primary.height
+    born = -rng.integers(0, 8, primary["id"].max() + 1)[primary["id"].to_numpy()].astype(float)
+    return primary.with_columns(w=rng.uniform(0.5, 3, size), o=rng.normal(0, 0.3, size), born=born)
+
+
+def fit(*arguments, **options):
+    """For tests that are not about warnings; they are still in `fit.warnings`."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", coxpois.FitWarning)
+        return coxpois.fit(*arguments, **options)
+
+
+@contextmanager
+def budget(total=1 << 30, block_rows=16_384):
+    """Budgets and blocks far smaller than a user could ask for, so that a small cohort takes every path."""
+    with (
+        mock.patch.object(Budget, "of", lambda _: Budget(total, block_rows)),
+        mock.patch("coxpois.design.budget.FEWEST_ROWS", 1),
+    ):
+        yield
+
+
+def sweep_of(primary, **keywords):
+    options = resolve(FitOptions, {"primary": primary, **keywords})
+    tables = open_sources(options, Warnings())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", coxpois.FitWarning)
+        plan = make_plan(tables[0], tables[1:], options)
+        preparation = Preparation(plan, Budget.of(None), Scratch(), Pool(1), Warnings(), Problems())
+        preparation.check()
+        preparation.problems.raise_any()
+        built = preparation.build()
+    return make_sweep(built, built.shelf)
+
+
+def numbers(frame, columns=None):
+    return frame.select(columns or pl.col(pl.Float64)).to_numpy()
+
+
+def assert_close(got, want, tolerance=1e-9):
+    got, want = np.asarray(got, float), np.asarray(want, float)
+    np.testing.assert_allclose(got, want, rtol=tolerance, atol=tolerance * np.nanmax(np.abs(want), initial=0))
+
+
+def assert_same_estimates(got, want, tolerance=1e-9):
+    assert got.converged and want.converged
+    for column in ("coef", "se", "robust_se"):
+        assert_close(got.coefficients[column], want.coefficients[column], tolerance)
+
+
+def assert_same_fit(got, want, tolerance=1e-10):
+    assert_same_estimates(got, want, tolerance)
+    assert_close(got.loglik, want.loglik, tolerance)
+    assert_close(got.baseline["cumhaz"], want.baseline["cumhaz"], 10 * tolerance)
+    for kind in ("martingale", "score", "dfbeta"):
+        own, theirs = got.residuals(kind), want.residuals(kind)
+        assert own.select(pl.exclude(pl.Float64)).equals(theirs.select(pl.exclude(pl.Float64)))
+        assert_close(numbers(own), numbers(theirs), tolerance)
+    if want.random_effects is not None:
+        assert got.random_effects["cluster"].equals(want.random_effects["cluster"])
+        assert_close(
+            numbers(got.random_effects, ["effect", "se"]), numbers(want.random_effects, ["effect", "se"]), tolerance
+        )
