@@ -79,7 +79,7 @@ def _setting(terms: Sequence[EncodedTerm], name: str, kind: str, value: Any) -> 
     try:
         if kind == "date":
             return float(np.datetime64(text, "D").astype(int))
-        return float({"true": 1, "false": 0}.get(text.lower(), text))  # type: ignore[arg-type]
+        return float({"true": 1, "false": 0}.get(text.lower(), text))
     except ValueError:
         wanted = "a date such as 2005-01-31" if kind == "date" else "a number"
         raise InputError(f"--curve-at {name} takes {wanted}, not {text!r}.") from None
@@ -109,7 +109,8 @@ class Curve:
     def table(self, values: Any = None) -> pl.DataFrame:
         """By default, evenly over the values in the cohort, and at the reference."""
         if values is None:
-            values = np.union1d(np.linspace(*self.quantiles([0, 1]), POINTS), self.reference)
+            low, high = self.quantiles([0, 1])
+            values = np.union1d(np.linspace(low, high, POINTS), self.reference)
         matrix, own = self._estimable(np.asarray(values, float))
         log_hr = matrix @ self.beta[self.kept][own]
         variance = np.einsum("ij,jk,ik->i", matrix, self.vcov[np.ix_(own, own)], matrix)
@@ -142,7 +143,7 @@ class Curve:
         """The contrast's columns that are not 0, and their places among the fitted coefficients."""
         matrix = self.contrast.matrix(values)
         if matrix[:, ~self.kept].any():
-            # In x + ns(x) a column is merely redundant. One that is aliased with another variable takes the curve along.
+            # In x + ns(x) a column is merely redundant. One aliased with another variable takes the curve along.
             whole = self.contrast.matrix(self._everywhere() if self.percentiles else values)
             if self.contrast.at or not spans(whole[:, self.kept], whole[:, ~self.kept]):
                 raise InputError(
@@ -160,7 +161,8 @@ def check_curves(cohort: Cohort) -> None:
         contrast = make_contrast(cohort.encoding, kinds, variable, reference, options.curve_at)
         if contrast.variable not in cohort.percentiles:
             raise InputError(f"--curve needs the distribution of '{variable}' over person-time, and there is none.")
-        contrast.matrix(np.linspace(*cohort.percentiles[contrast.variable][[0, -1]], POINTS))
+        low, high = cohort.percentiles[contrast.variable][[0, -1]]
+        contrast.matrix(np.linspace(low, high, POINTS))
         held |= set(contrast.at)
     for name in options.curve_at:
         if cohort.plan.variable(name, "--curve-at") not in held:

@@ -155,15 +155,19 @@ class Fit:
             )
         return path
 
-    def save(self, out: str | os.PathLike[str], *, residuals: str | Sequence[str] | None = None) -> None:
-        """Write the result files. `residuals` overrides the fit's own option."""
-        kinds = convert(FitOptions, {"residuals": residuals}).get("residuals", self._record["options"]["residuals"])
-        if self._inputs is not None:
-            self._record |= {"versions": versions(), "inputs": self._inputs()}
+    def save(
+        self, out: str | os.PathLike[str], *, residuals: str | Sequence[str] | None = None, report: bool | None = None
+    ) -> None:
+        """Write the result files. `residuals` and `report` override the fit's own options."""
+        record = self.record
+        record["options"] |= convert(FitOptions, {"residuals": residuals, "report": report})
         with publish(out) as folder:
-            self._write_residuals(folder, kinds)
-            options = self._record["options"] | {"residuals": list(kinds)}
-            write_fit(folder, self._record | {"options": options}, self.tables)
+            self._write_residuals(folder, record["options"]["residuals"])
+            write_fit(folder, record, self.tables)
+            if record["options"]["report"]:
+                from coxpois.results.report.page import report as page
+
+                (folder / "report.html").write_text(page(record, self.tables), encoding="utf-8", errors="replace")
 
     def _write_residuals(self, folder: Path, kinds: Sequence[str]) -> None:
         if isinstance(self._source, Path):
@@ -191,7 +195,8 @@ class Fit:
         cells += [[f"<td>{html.escape(cell)}</td>" for cell in row] for row in rows]
         rest = repr(self).split("\n\n", 2)[2:]
         table = "".join(f"<tr>{''.join(line)}</tr>" for line in cells)
-        return f"<pre>{html.escape(headline(self._record))}</pre><table>{table}</table><pre>{html.escape(''.join(rest))}</pre>"
+        before, after = html.escape(headline(self._record)), html.escape("".join(rest))
+        return f"<pre>{before}</pre><table>{table}</table><pre>{after}</pre>"
 
 
 def as_fit(given: Any) -> Fit:

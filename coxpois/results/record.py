@@ -19,6 +19,7 @@ from coxpois.results.model import Model
 from coxpois.version import __version__
 
 FORMAT_VERSION = 1
+_MOST_STRATA = 40
 
 Record = dict[str, Any]
 Tables = dict[str, pl.DataFrame]
@@ -61,18 +62,25 @@ def make_record(model: Model, robust: tuple[np.ndarray, int] | None, warnings: W
         "levels": levels,
         "plain_cox": between_clusters(model),
         "history": final.history,
-        "roles": asdict(plan.roles),
+        "roles": _listed(asdict(plan.roles)),
         "secondary": [
-            {"name": own.table.name, **asdict(own.roles), "variables": own.variables} for own in plan.secondaries
+            _listed({"name": own.table.name, **asdict(own.roles), "variables": own.variables})
+            for own in plan.secondaries
         ],
         "kinds": column_kinds(plan),
         "windows": {name: asdict(window) for name, window in plan.windows.items()},
         "tolerance": cohort.grid.tolerance,
+        "largest_strata": _largest_strata(model),
         "curves": [],
         "percentiles": {name: values.tolist() for name, values in cohort.percentiles.items()},
         "encoding": cohort.encoding.to_json(),
         "options": describe(plan.options),
     }
+
+
+def _listed(values: Record) -> Record:
+    """Lists for tuples, so that a new record equals a loaded one."""
+    return {key: list(value) if isinstance(value, tuple) else value for key, value in values.items()}
 
 
 def kind_of(dtype: pl.DataType) -> str:
@@ -85,6 +93,13 @@ def column_kinds(plan: Plan) -> dict[str, str]:
     """What each column that a prediction needs held in the fit."""
     schema = plan.schema
     return {name: kind_of(schema[name]) for name in (*plan.formula.variables, *plan.roles.strata, *plan.roles.clusters)}
+
+
+def _largest_strata(model: Model) -> list[list[int]]:
+    """For the report: their places among the baseline's strata, and their rows."""
+    grid = model.cohort.grid
+    rows = grid.rows[np.diff(grid.slots) > 1]
+    return [[int(at), int(rows[at])] for at in np.sort(np.argsort(-rows, kind="stable")[:_MOST_STRATA])]
 
 
 def eventless_strata(model: Model) -> Tables:

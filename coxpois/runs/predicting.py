@@ -11,7 +11,7 @@ from coxpois.errors import InputError
 from coxpois.messages import count
 from coxpois.options.after import PredictOptions
 from coxpois.options.declare import describe
-from coxpois.results.fit import Fit, as_fit
+from coxpois.results.fit import as_fit
 from coxpois.results.folder import publish
 from coxpois.results.prediction.predict import predict
 from coxpois.results.saving import refuse_replacing_fit
@@ -48,5 +48,5 @@ def run(options: PredictOptions) -> Prediction:
         raise InputError("Name the folder of a saved fit, as in: coxpois predict results --primary new.csv")
     if options.out is not None:
         refuse_replacing_fit(Path(options.out))
-    fit: Fit = as_fit(options.fit)
+    fit = as_fit(options.fit)
     return Prediction(*predict(fit.record, fit.tables, options), options)

@@ -53,7 +53,7 @@ class View(Table):
         return self.table.places()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class NewPlan(Plan):
     on_dates: bool
 
@@ -83,7 +83,9 @@ def plan_prediction(record: Record, encoding: Encoding, options: PredictOptions)
     }
     settings = FitOptions(missing=options.missing, gaps=options.gaps)
     # A plan asks of its formula only the terms and their variables, which an encoding has too.
-    return NewPlan(settings, primary, roles, tuple(secondaries), cast(Formula, encoding), (), windows, record["dates"])
+    return NewPlan(
+        settings, primary, roles, tuple(secondaries), cast(Formula, encoding), (), windows, on_dates=record["dates"]
+    )
 
 
 def _roles(record: Record, table: Table, options: PredictOptions) -> Roles:
@@ -142,7 +144,8 @@ def _secondary(
     _check_clock(record, table, (own.start, own.stop, own.origin))
     clock = "analysis time" if own.origin else "the primary's clock"
     note(
-        f"Roles in {table.name}: key = {','.join(own.keys) or 'none'}, start = {own.start}, stop = {own.stop}, on {clock}."
+        f"Roles in {table.name}: key = {','.join(own.keys) or 'none'}, start = {own.start}, "
+        f"stop = {own.stop}, on {clock}."
     )
     return Secondary(table, own, variables)
 

@@ -22,7 +22,7 @@ from coxpois.design.survey import analysis_time
 from coxpois.messages import Warnings, count
 from coxpois.options.after import PredictOptions
 from coxpois.results.prediction.fitted import Baseline, Effects
-from coxpois.results.prediction.people import Spells, parse_times, plan_prediction, read_spells
+from coxpois.results.prediction.people import parse_times, plan_prediction, read_spells
 from coxpois.results.prediction.walk import walk
 from coxpois.results.record import Record, Tables, all_coefficients
 from coxpois.store.scratch import Scratch
@@ -78,8 +78,10 @@ class _Predictor:
         problems.raise_any()
         if cleaner.dropped.pop("empty", None) is not None:  # no time at risk, and so no hazard
             self.cumhaz[np.abs(self.spells.stop - self.spells.start) <= self.tolerance] = 0.0
-        for part in (cleaner, *exposures, coverage):
-            part.report(warnings)
+        cleaner.report(warnings)
+        for exposure in exposures:
+            exposure.report(warnings)
+        coverage.report(warnings)
 
     def _linear(self, frame: pl.DataFrame, varying: bool) -> np.ndarray:
         total = np.zeros(frame.height)
@@ -114,7 +116,7 @@ class _Predictor:
 
     def by_person(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each person's first row, and by person and time the sum of their rows and the risk of the one in force."""
-        spells: Spells = self.spells
+        spells = self.spells
         first = np.unique(spells.person, return_index=True)[1]
         entry = np.full(len(first), np.inf)
         np.fmin.at(entry, spells.person, spells.start)
@@ -131,7 +133,10 @@ class _Predictor:
 
 def predict(record: Record, tables: Tables, options: PredictOptions) -> tuple[pl.DataFrame, list[str]]:
     """The predictions, and the warnings that were issued."""
-    predictor, warnings, scratch = _Predictor(record, tables, options), _Warnings(), Scratch(options.scratch)
+    warnings = _Warnings()
+    with warnings.collecting():  # what reading the files warns of
+        predictor = _Predictor(record, tables, options)
+    scratch = Scratch(options.scratch)
     try:
         predictor.run(Budget.of(options.memory), scratch, warnings)
     finally:

@@ -103,7 +103,7 @@ def round_step(least: float) -> float:
 
 
 def _even_ticks(low: float, high: float, whole: bool) -> list[tuple[float, str]]:
-    step = round_step(max((high - low) / 7, whole))
+    step = round_step(max((high - low) / 9, whole))
     places = max(0, -math.floor(math.log10(step) + 1e-9))
     values = [step * k for k in range(math.ceil(low / step), math.floor(high / step) + 1)]
     plain = places <= 6 and max(abs(low), abs(high)) < 1e9

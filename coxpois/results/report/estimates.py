@@ -26,7 +26,7 @@ from coxpois.results.report.charts import (
     ratio_axis,
     row_axis,
 )
-from coxpois.results.summary import test_text
+from coxpois.results.text import test_text
 
 _BINS = 30
 
@@ -65,11 +65,11 @@ def curve_chart(curve: Curve, test: Record | None) -> Chart:
     """From the 1st to the 99th percentile: the very ends are single people's values, and their band is widest."""
     ends = curve.quantiles([0.01, 0.99])
     ends = ends if ends[0] < ends[1] else curve.quantiles([0, 1])
-    values = np.union1d(np.linspace(*ends, POINTS), np.clip(curve.reference, *ends))
+    values = np.union1d(np.linspace(ends[0], ends[1], POINTS), np.clip(curve.reference, *ends))
     hr, low, high = (series.to_numpy() for series in curve.table(values)[:, 2:])
     x, band = axis(curve.variable, ends, curve.reference, margin=0.015), ratio_axis("", low, high)
     y = axis("Hazard ratio", band.value(np.array([-0.22, 1.0])), log=True, margin=0)
-    edges = np.linspace(*ends, _BINS + 1)
+    edges = np.linspace(ends[0], ends[1], _BINS + 1)
     below = np.interp(edges, curve.quantiles(PERCENTILES.tolist()), PERCENTILES, left=0, right=1)
     time = np.diff(np.append(0.01, np.clip(below[1:], 0.01, 0.99))) if ends[0] < ends[1] else np.ones(_BINS)
     bars = y.value(np.repeat(0.16 * time / time.max(), 2))

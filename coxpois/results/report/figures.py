@@ -22,7 +22,7 @@ from coxpois.results.report.estimates import (
 )
 from coxpois.results.report.privacy import FEWEST, is_personal
 
-_MOST_STRATA, _STEPS = 40, 100
+_FEWEST_ROWS, _STEPS = 20, 100
 
 
 def all_charts(record: Record, tables: Tables) -> dict[str, Chart]:
@@ -42,10 +42,10 @@ def all_charts(record: Record, tables: Tables) -> dict[str, Chart]:
 def _baseline(record: Record, tables: Tables) -> Chart | None:
     """Read off at round times, with several events between each, so that no one's own event time is drawn."""
     baseline, strata = tables["baseline"], record["roles"]["strata"]
-    if any(is_personal(record, name, record["strata"]) for name in strata):
+    chosen = [at for at, rows in record["largest_strata"] if rows >= _FEWEST_ROWS]
+    if not chosen or any(is_personal(record, name, record["strata"]) for name in strata):
         return None
     labels, bounds = stratum_bounds(record, baseline)
-    chosen = np.sort(np.argsort(-np.diff(bounds), kind="stable")[:_MOST_STRATA])
     times, logs = baseline["time"].to_numpy(), baseline["log_hazard"].to_numpy()
     shift = max(logs[bounds[s] : bounds[s + 1]].max() for s in chosen)
     shift = round(shift) if abs(shift) > 30 else 0
@@ -69,7 +69,7 @@ def _baseline(record: Record, tables: Tables) -> Chart | None:
     y = axis("Cumulative hazard" + (f" / exp({shift})" if shift else ""), *(mark.y for mark in marks), margin=0.02)
     caption = "For covariates 0" + " and an average cluster" * bool(record["levels"]) + ", read off at round times."
     if len(curves) < record["strata"]:
-        caption += f" Shown: the {len(curves)} of {count(record['strata'], 'stratum', 'strata')} with most event times."
+        caption += f" Shown: {len(curves)} of the largest among {count(record['strata'], 'stratum', 'strata')}."
     legend = list(zip(SERIES, names, strict=False)) if few and strata else []
     return Chart("Baseline cumulative hazard", x, y, marks, caption, legend)
 

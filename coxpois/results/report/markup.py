@@ -81,6 +81,7 @@ def side_by_side(charts: Iterable[Chart]) -> Html:
 def document(title: str, *content: str) -> str:
     head = (
         f'<meta charset="utf-8"><meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f'<meta name="viewport" content="width=device-width, initial-scale=1">{tag("title", title)}<style>{_STYLE}</style>'
+        f'<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"{tag('title', title)}<style>{_STYLE}</style>"
     )
     return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>{tag("main", *content)}</body></html>\n'

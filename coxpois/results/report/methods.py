@@ -44,9 +44,11 @@ def _cohort(record: Record) -> Iterator[str]:
         f"time since {roles['origin']}" if roles["origin"] else "calendar time" if record["dates"] else "follow-up time"
     )
     entry = ", with each person at risk from their own entry" * bool(roles["start"])
-    yield f"The time scale was {scale}{entry}, and ties were handled by {record['options']['ties'].capitalize()}'s method."
+    ties = record["options"]["ties"].capitalize()
+    yield f"The time scale was {scale}{entry}, and ties were handled by {ties}'s method."
     if roles["strata"]:
-        yield f"The baseline hazard was stratified by {_and(roles['strata'])} ({count(record['strata'], 'stratum', 'strata')})."
+        strata = count(record["strata"], "stratum", "strata")
+        yield f"The baseline hazard was stratified by {_and(roles['strata'])} ({strata})."
     for role, words in (
         ("weight", "Records were weighted by"),
         ("offset", "The log hazard had the offset"),
@@ -121,6 +123,8 @@ def _inference(record: Record, tables: Tables) -> Iterator[str]:
         given = ", with the predicted effects as offsets" * bool(record["levels"])
         yield f"Proportional hazards were assessed by a score test against Kaplan-Meier-transformed time{given}."
     if "bootstrap" in tables:
-        yield f"Further intervals came from a cluster bootstrap with {count(options['bootstrap'], 'resample')}."
+        run = record["bootstrap"]
+        drawn = f"{count(run['replicates'], 'resample')} of {run['size']:,} out of {count(run['groups'], 'group')}"
+        yield f"Percentile intervals came from a bootstrap by {run['column'] or 'record'} ({drawn})."
     if not record["converged"]:
         yield "THE FIT DID NOT CONVERGE."

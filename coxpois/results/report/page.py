@@ -106,7 +106,7 @@ def _ratios(record: Record, tables: Tables, charts: Charts) -> Iterator[Html]:
         yield note(
             "A spline's coefficients mean little one by one, and are not plotted: read its curve and joint test."
         )
-    if lines := summary.test_lines(record, tables):
+    if lines := summary.test_lines(record, {name: tables[name] for name in {"joint_tests"} & set(tables)}):
         yield tag("ul", *(tag("li", line) for line in lines))
 
 
@@ -141,7 +141,8 @@ def _convergence(record: Record, charts: Charts) -> Iterator[Html]:
     given = ", given the effects," * bool(record["levels"])
     yield tag(
         "p",
-        f"{state} {count(record['iterations'], 'iteration')}. The partial log likelihood{given} is {record['loglik']:,.3f}.",
+        f"{state} {count(record['iterations'], 'iteration')}. "
+        f"The partial log likelihood{given} is {record['loglik']:,.3f}.",
     )
     if "convergence" in charts:
         yield side_by_side([replace(charts["convergence"], title="Steps of the solver")])
