@@ -22,7 +22,7 @@ from coxpois.store.scratch import owner_tag, remove_orphans
 
 MANIFEST = ".coxpois-files.json"
 _STAGING = ".coxpois-partial-"
-_GROUP_VALUES = 2_000_000  # in a row group of a Parquet file
+_GROUP_VALUES = 1_000_000  # in a row group of a Parquet file
 # What a spreadsheet would take for a formula. Plain signed numbers are harmless.
 _ACTIVE = r"^'*[=+\-@\t\r]"
 _NUMBER = r"^[+-]?\d+(\.\d*)?$"

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import repeat
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -18,6 +18,7 @@ from coxpois.risk.rows import Expected
 from coxpois.tables.base import rebatch
 
 _VECTORS = {"score": "score", "dfbeta": "score", "schoenfeld": "schoenfeld"}  # what each kind is made from
+_FRAME_VALUES = 1_000_000
 
 
 @dataclass
@@ -42,6 +43,15 @@ class _Residuals(Job):
         return pl.DataFrame([pl.Series(name, values) for name, values in found.items()])
 
 
+class _Range(NamedTuple):
+    """Consecutive input rows."""
+
+    present: np.ndarray
+    event: np.ndarray
+    scalar: np.ndarray  # the martingale residual; or beside `values`, the weight or the event's time
+    values: np.ndarray
+
+
 class Residuals:
     """One sweep serves all these kinds. Its results wait in buckets, one for each range of input rows."""
 
@@ -64,24 +74,25 @@ class Residuals:
             self.buckets.discard(number)
 
     def frames(self, kind: str) -> Iterator[pl.DataFrame]:
+        """Small frames, since the Parquet writer holds several at once."""
         cohort, name = self.model.cohort, self.model.cohort.plan.roles.id
-        ids = rebatch(cohort.labels.pieces(0, [name]), self.size) if name else repeat(pl.DataFrame())
+        ids = rebatch(cohort.labels.pieces(0, [name]), self.size) if name else repeat(None)
+        step = max(1000, _FRAME_VALUES // (self.model.sweep.width + 2))
         for first, own_ids in zip(range(0, self.height, self.size), ids, strict=False):
-            rows = min(self.size, self.height - first)
-            present, columns = self._range(kind, first, rows)
-            frame = _unique_names([pl.Series("row", np.arange(first, first + rows)), *own_ids], columns)
-            if kind == "schoenfeld":
-                yield frame.filter(present)
-            elif present.all():
-                yield frame
-            else:
-                dropped = np.flatnonzero(~present)
-                kept = frame.width - len(columns)
-                yield pl.DataFrame([s if i < kept else s.scatter(dropped, None) for i, s in enumerate(frame)])
+            whole = self._range(kind, first)
+            for at in range(0, len(whole.present), step):
+                part = _Range(*(values[at : at + step] for values in whole))
+                leading = [pl.Series("row", first + at + np.arange(len(part.present)))]
+                leading += [] if own_ids is None else own_ids.slice(at, step)
+                columns = self._columns(kind, part)
+                if kind != "schoenfeld" and len(dropped := np.flatnonzero(~part.present)):
+                    columns = [column.scatter(dropped, None) for column in columns]
+                frame = _unique_names(leading, columns)
+                yield frame.filter(part.event) if kind == "schoenfeld" else frame
+            del whole, part
 
-    def _range(self, kind: str, first: int, rows: int) -> tuple[np.ndarray, list[pl.Series]]:
-        """Which rows have a residual of this kind, and its columns."""
-        vector = _VECTORS.get(kind) if self.model.terms else None
+    def _range(self, kind: str, first: int) -> _Range:
+        vector, rows = _VECTORS.get(kind) if self.model.terms else None, min(self.size, self.height - first)
         needed = {"score": ["weight", "score"], "schoenfeld": ["time", "schoenfeld"], None: ["martingale"]}[vector]
         present, event, scalar = np.zeros(rows, bool), np.zeros(rows, bool), np.zeros(rows)
         values = np.zeros((rows, self.model.sweep.width if vector else 0))
@@ -90,25 +101,30 @@ class Residuals:
             present[at], event[at], scalar[at] = True, piece["event"].to_numpy(), piece[needed[0]].to_numpy()
             if vector:
                 values[at] = piece[vector].to_numpy()
+        return _Range(present, event, scalar, values)
+
+    def _columns(self, kind: str, part: _Range) -> list[pl.Series]:
         if kind == "martingale":
-            return present, [pl.Series(kind, scalar)]
+            return [pl.Series(kind, part.scalar)]
         if kind == "deviance":
             with np.errstate(divide="ignore"):
-                squared = -2 * (scalar + np.log(np.where(event, 1 - scalar, 1.0)))
-            return present, [pl.Series(kind, np.sign(scalar) * np.sqrt(np.maximum(squared, 0)))]
+                squared = -2 * (part.scalar + np.log(np.where(part.event, 1 - part.scalar, 1.0)))
+            return [pl.Series(kind, np.sign(part.scalar) * np.sqrt(np.maximum(squared, 0)))]
+        if not (terms := self.model.terms):
+            return []
         # One product picks the model's columns, applies the covariance, and turns rows into columns.
-        turn = np.zeros((len(self.model.terms), values.shape[1]))
-        if vector:
-            turn[:, self.model.sweep.columns] = self.model.vcov if kind == "dfbeta" else np.eye(len(turn))
-        lines = turn @ values.T
+        turn = np.zeros((len(terms), self.model.sweep.width))
+        turn[:, self.model.sweep.columns] = self.model.vcov if kind == "dfbeta" else np.eye(len(terms))
+        lines = turn @ part.values.T
         if kind == "dfbeta":
-            lines *= scalar
-        columns = [pl.Series(name, line) for name, line in zip(self.model.terms, lines, strict=True)]
-        return (event, [pl.Series("time", scalar), *columns]) if kind == "schoenfeld" else (present, columns)
+            lines *= part.scalar
+        columns = [pl.Series(name, line) for name, line in zip(terms, lines, strict=True)]
+        return [pl.Series("time", part.scalar), *columns] if kind == "schoenfeld" else columns
 
     def write(self, kind: str, path: Path) -> None:
         # Doubles do not compress in their last digits, and trying takes longer than writing them.
-        write_parquet(self.frames(kind), path, compression="uncompressed")
+        with self.model.cohort.shelf.pool:
+            write_parquet(self.frames(kind), path, compression="uncompressed")
 
 
 def _unique_names(leading: list[pl.Series], columns: list[pl.Series]) -> pl.DataFrame:
