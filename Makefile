@@ -1,0 +1,42 @@
+# Every target makes the environment that it needs, in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint wheel-test bench validate schemas
+
+demo: .venv/core
+	$(BIN)/coxpois simulate --out demo/cohort
+	$(BIN)/coxpois fit --primary demo/cohort/acs.parquet --secondary demo/cohort/pm.parquet \
+		--clusters city,zip --per pm25=10 --out demo/results
+
+test: .venv/dev
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy coxpois
+
+wheel-test: .venv/dev
+	$(BIN)/python tools/try_install.py wheel
+
+bench: .venv/bench
+	$(BIN)/python tools/benchmark.py
+
+validate: .venv/core
+	$(BIN)/python tools/validate.py
+
+schemas: .venv/core
+	$(BIN)/python tools/write_schemas.py
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "coxpois needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	@touch $@
+
+.venv/dev .venv/bench: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[$(@F)]"
+	@touch $@

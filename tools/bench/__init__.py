@@ -1,0 +1,1 @@
+"""The parts of the benchmarks: cohorts, fitters, and running each alone."""

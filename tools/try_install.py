@@ -1,0 +1,47 @@
+"""Install coxpois outside the checkout, without extras, and run the main job from there.
+
+python tools/try_install.py wheel | sdist | git
+"""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def package(kind: str, folder: Path) -> str:
+    if kind == "git":
+        return f"git+{ROOT.as_uri()}"
+    subprocess.run(
+        [sys.executable, "-m", "build", f"--{kind}", "--outdir", folder, ROOT], check=True, stdout=subprocess.DEVNULL
+    )
+    return str(next(folder.iterdir()))
+
+
+def try_install(kind: str, folder: Path) -> None:
+    def run(program: str, *arguments: str, status: int = 0) -> str:
+        done = subprocess.run([folder / "env/bin" / program, *arguments], cwd=folder, capture_output=True, text=True)
+        if done.returncode != status:
+            sys.exit(f"{program} {' '.join(arguments)} ended with {done.returncode}:\n{done.stderr}")
+        return done.stdout + done.stderr
+
+    subprocess.run([sys.executable, "-m", "venv", folder / "env"], check=True)
+    run("pip", "install", "-q", package(kind, folder / "dist"))
+    run("python", "-c", "import importlib.resources as r; assert r.files('coxpois').joinpath('py.typed').is_file()")
+    run("coxpois", "simulate", "--people", "20000", "--covariates", "3", "--out", ".")
+    main_job = ["fit", "--primary", "acs.parquet", "--secondary", "pm.parquet"]
+    assert "hazard ratio" in run("coxpois", *main_job)
+    assert "Random effects" in run("coxpois", *main_job, "--clusters", "city,zip", "--formula", "ns(pm25, df=2) * x1")
+    for name in ("martingale.parquet", "score.parquet", "dfbeta.parquet", "report.html"):
+        assert (folder / "coxpois-out" / name).is_file(), name
+    assert '".[dask]"' in run("coxpois", *main_job, "--workers", "2", status=2)
+    print(f"Installed from the {kind}: the main job runs.")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] not in (["wheel"], ["sdist"], ["git"]):
+        sys.exit(__doc__)
+    with tempfile.TemporaryDirectory() as scratch:
+        try_install(sys.argv[1], Path(scratch))
