@@ -44,8 +44,8 @@ def baseline(model: Model) -> pl.DataFrame:
 
 def stratum_bounds(record: dict[str, Any], baseline: pl.DataFrame) -> tuple[pl.DataFrame, np.ndarray]:
     """The labels of the baseline's strata, and where each one's rows begin and the last one's end."""
-    labels = baseline[[stratum_column(name) for name in record["roles"]["strata"]]]
-    if not labels.width:
+    if not (names := record["roles"]["strata"]):
         return pl.DataFrame(height=1), np.array([0, baseline.height])
+    labels = baseline[[stratum_column(name) for name in names]]
     changes = np.logical_or.reduce([series.ne_missing(series.shift()).to_numpy() for series in labels])
     return labels[np.flatnonzero(changes)], np.append(np.flatnonzero(changes), baseline.height)

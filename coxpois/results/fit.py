@@ -13,7 +13,7 @@ import polars as pl
 
 from coxpois.errors import InputError, did_you_mean
 from coxpois.options.after import PredictOptions
-from coxpois.options.declare import choice, convert, resolve
+from coxpois.options.declare import NUMBER, choice, convert, resolve
 from coxpois.options.vocabulary import RESIDUALS, FitOptions
 from coxpois.results.baseline import baseline
 from coxpois.results.curves import Curve
@@ -99,11 +99,11 @@ class Fit:
 
         `at` holds the variables that interact with it, as in {"sex": "f"}.
         """
-        reference = convert(FitOptions, {"curve": {variable: reference}})["curve"][variable]
         try:
-            values = None if values is None else np.asarray(values, float).ravel()
-        except (TypeError, ValueError):
-            raise InputError(f"`values` takes numbers, not {str(values)[:80]!r}.") from None
+            reference = NUMBER.convert(reference)
+            values = None if values is None else [NUMBER.convert(value) for value in np.ravel(values)]
+        except ValueError:
+            raise InputError("A curve's reference and values must be finite numbers.") from None
         return Curve(self._record, self._tables, variable, reference, at).table(values)
 
     def predict(self, primary: Any, **options: Any) -> pl.DataFrame:

@@ -31,6 +31,7 @@ def expected_events(fit, people):
     "options",
     [
         {},
+        {"strata": []},
         {"origin": "born", "weight": "w", "multiplier": "m", "offset": "o"},
         {"formula": "ns(pm, df=3) * smoker + C(zip) + I(x + 2000) + I(2 * x)"},
         {"clusters": "city,zip", "fix": {"city.variance": 0.2, "zip.variance": 0.1}},

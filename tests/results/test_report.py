@@ -137,6 +137,7 @@ def test_the_baseline_shows_no_single_event_and_no_small_stratum():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
+        ({"strata": []}, "Baseline cumulative hazard"),
         ({"formula": "1"}, "no covariates"),
         ({"formula": "I(x + 5000)"}, "Cumulative hazard / exp(-"),
         ({"formula": "x + event_again"}, "(infinite?)"),

@@ -92,7 +92,12 @@ def _roles(record: Record, table: Table, options: PredictOptions) -> Roles:
     fitted = record["roles"]
 
     def usual(role: str, given: str | None) -> str | None:
-        return find_role(table, role, given or (fitted[role] and table.find(fitted[role])))
+        if named := given or (fitted[role] and table.find(fitted[role])):
+            return find_role(table, role, named)
+        if (found := find_role(table, role, None)) is None or found in record["kinds"]:  # the model has a use for it
+            return None
+        note(f"Roles in {table.name}: {role} = {found}.")
+        return found
 
     def needed(role: str) -> Any:
         return fitted[role] and table.require(fitted[role], f"the fit's --{role}")
