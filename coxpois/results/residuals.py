@@ -83,7 +83,7 @@ class Residuals:
             for at in range(0, len(whole.present), step):
                 part = _Range(*(values[at : at + step] for values in whole))
                 leading = [pl.Series("row", first + at + np.arange(len(part.present)))]
-                leading += [] if own_ids is None else own_ids.slice(at, step)
+                leading += [] if own_ids is None else own_ids.slice(at, step).get_columns()
                 columns = self._columns(kind, part)
                 if kind != "schoenfeld" and len(dropped := np.flatnonzero(~part.present)):
                     columns = [column.scatter(dropped, None) for column in columns]
