@@ -41,18 +41,22 @@ class PredictOptions(Reading):
     primary: Any = reuse(
         FitOptions, "primary", help="The people to predict for, with the model's columns.", required=True
     )
-    secondary: tuple[Any, ...] = reuse(FitOptions, "secondary", help="Their exposure series. Repeatable.")
+    secondary: tuple[Any, ...] = reuse(FitOptions, "secondary", help="Their exposure series.")
     key: tuple[str, ...] = reuse(FitOptions, "key", help="Columns that link the tables. Default: as in the fit.")
     start: str | None = reuse(FitOptions, "start", help="Entry time. Default: as in the fit; with none, time 0.")
     stop: str | None = reuse(FitOptions, "stop", help="Exit time. Default: as in the fit.")
     missing: str = reuse(FitOptions, "missing")
     gaps: str = reuse(FitOptions, "gaps")
     times: tuple[str, ...] = option(
-        Kind("T,T", _times), "Follow each person to these analysis times. Default: each row to its stop.", ()
+        Kind("T,T", _times),
+        "Follow each person to these analysis times. Default: each row to its stop.",
+        (),
+        group="Results",
     )
     effect: str | None = option(
         Kind("LEVEL|average", TEXT.convert),
         "The level whose predicted effect applies, or average for an effect of 1. Default: the finest in the table.",
+        group="Results",
     )
     out: Path | None = reuse(
         FitOptions, "out", help=f"The folder for the predictions. On the command line the default is {PREDICT_OUT}."

@@ -135,7 +135,7 @@ def plain_cox_cells(record: Record, coefficients: pl.DataFrame) -> tuple[list[st
         with np.errstate(over="ignore"):
             hr, low, high = np.exp(
                 plain["coef"] * row["per"] + np.array([0, -1, 1]) * _NORMAL * plain["se"] * abs(row["per"])
-            )
+            ).tolist()
         places = decimals(low, high)
         new = f"{ratio(row['hr'], places)} ({interval(row['hr_low'], row['hr_high'], places)})"
         rows.append([row["term"], new, f"{ratio(hr, places)} ({interval(low, high, places)})"])
