@@ -69,6 +69,7 @@ class Chart:
     caption: str = ""
     legend: Sequence[tuple[str, str]] = ()  # colours and their labels
     shape: float = 0.5  # the plot's height over its width
+    to_scale: bool = False  # whether that shape must be kept exactly
 
 
 def axis(title: str, *values: Any, log: bool = False, margin: float = 0.04, whole: bool = False) -> Axis:

@@ -12,7 +12,7 @@ from coxpois.results.report.charts import Area, Axis, Chart, Dots, Line
 
 
 def draw(chart: Chart) -> Figure:
-    with canvas(7.0, 1.0 + 5.6 * chart.shape) as figure:
+    with canvas(7.0, 1.1 + 5.6 * chart.shape) as figure:
         axes = figure.subplots()
         axes.set(**_settings("x", chart.x), **_settings("y", chart.y), title=chart.title, axisbelow=True)
         for own, drawn in ((chart.x, axes.xaxis), (chart.y, axes.yaxis)):
@@ -20,7 +20,7 @@ def draw(chart: Chart) -> Figure:
             drawn.set_minor_locator(NullLocator())
         axes.grid(axis="y", color="#eef0f3")
         axes.tick_params(axis="y", length=0)
-        if chart.y.title:
+        if chart.to_scale:
             axes.set_box_aspect(chart.shape)
         for order, mark in enumerate(chart.marks):
             _mark(axes, chart, mark, 2 + order / len(chart.marks) / 4)

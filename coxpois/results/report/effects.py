@@ -67,4 +67,5 @@ def _map(level: str, clusters: pl.DataFrame, left_out: str) -> Chart:
     words = [f"{value:.{max(2, -math.floor(math.log10(step)))}f}" for value in breaks]
     labels = [f"under {words[0]}", *(f"{a} to {b}" for a, b in pairwise(words)), f"over {words[-1]}"]
     caption = f"The factor on the hazard in each {level}, beyond its covariates; 1 is the average.{left_out}"
-    return Chart(f"Predicted effects by {level}", x, y, marks, caption, list(zip(_COLOURS, labels, strict=True)), shape)
+    legend = list(zip(_COLOURS, labels, strict=True))
+    return Chart(f"Predicted effects by {level}", x, y, marks, caption, legend, shape, to_scale=True)

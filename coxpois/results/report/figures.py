@@ -77,7 +77,7 @@ def _baseline(record: Record, tables: Tables) -> Chart | None:
 def _round_times(times: np.ndarray, fewest: int) -> tuple[np.ndarray, np.ndarray]:
     """Round times with at least `fewest` event times between neighbours, and how many event times each has passed."""
     step = round_step((np.ptp(times) or abs(times[0]) or 1) / min(_STEPS, max(len(times) / fewest, 1)))
-    grid = step * np.arange(math.ceil(times[0] / step) - 1, math.ceil(times[-1] / step) + 1)
+    grid = step * np.arange(math.ceil(times[0] / step) - 1, math.floor(times[-1] / step) + 1)
     passed, kept = np.searchsorted(times, grid, side="right"), [0]
     for at in range(1, len(grid)):
         if passed[at] - passed[kept[-1]] >= fewest:

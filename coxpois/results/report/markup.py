@@ -14,6 +14,7 @@ h2{font-size:19px;margin:36px 0 12px;padding-top:16px;border-top:1px solid #d9dd
 h3{font-size:15px;margin:18px 0 6px}
 p{margin:8px 0}
 nav a{color:#1f5f99;margin-right:16px;font-size:14px;text-decoration:none;display:inline-block}
+summary{color:#1f5f99;cursor:pointer;font-size:14px}
 .note,figcaption{color:#57606e;font-size:13.5px}
 .alert{background:#fdf5ea;border-left:4px solid #c8651b;padding:10px 16px 10px 32px;margin:16px 0}
 .tiles{display:flex;flex-wrap:wrap;gap:12px;margin:20px 0}

@@ -19,7 +19,7 @@ from coxpois.results.report.methods import methods
 from coxpois.results.report.privacy import condition, without_ids
 from coxpois.results.report.svg import ruler, strip
 
-_FOREST_WIDTH, _ROW_HEIGHT = 250, 24
+_FOREST_WIDTH, _ROW_HEIGHT = 320, 24
 Charts = dict[str, Chart]
 
 
@@ -62,7 +62,7 @@ def _warnings(record: Record) -> Iterator[Html]:
 
 def _model(record: Record) -> Iterator[Html]:
     roles, options, robust = record["roles"], record["options"], record["robust"]
-    files = [PurePath(own["name"]).name for own in record.get("inputs", ()) if own.get("name")]
+    files = [PurePath(own["name"]).name for own in record.get("inputs", ()) if {"sha256", "files"} & set(own)]
     series = [
         f"{', '.join(own['variables'])} by {', '.join(own['primary_keys']) or 'time alone'}"
         for own in record["secondary"]
@@ -92,7 +92,10 @@ def _ratios(record: Record, tables: Tables, charts: Charts) -> Iterator[Html]:
     """The forest plot is a column of the table, so that each interval stands beside its numbers."""
     if not record["terms"]:
         return
-    header, rows = summary.coefficient_cells(record, tables["coefficients"])
+    lines = summary.coefficient_cells(record, tables["coefficients"])
+    split = lines[0].index("coef")
+    header, *rows = (line[:split] for line in (lines[0], *lines[1]))
+    errors = [[line[0], *line[split:]] for line in (lines[0], *lines[1])]
     if whole := charts.get("forest"):
         plotted, at = plotted_terms(record, tables), header.index("hazard ratio")
         own = {term: plotted[i] for i, term in enumerate(plotted["term"])}
@@ -102,12 +105,13 @@ def _ratios(record: Record, tables: Tables, charts: Charts) -> Iterator[Html]:
             chart = chart if term in own else replace(chart, marks=chart.marks[:1])
             row.insert(at, Html(strip(chart, _FOREST_WIDTH, _ROW_HEIGHT)))
     yield table(header, rows)
+    yield tag("details", tag("summary", "Coefficients and standard errors"), table(errors[0], errors[1:]))
     if spline_columns(record):
         yield note(
             "A spline's coefficients mean little one by one, and are not plotted: read its curve and joint test."
         )
-    if lines := summary.test_lines(record, {name: tables[name] for name in {"joint_tests"} & set(tables)}):
-        yield tag("ul", *(tag("li", line) for line in lines))
+    if tests := summary.test_lines(record, {name: tables[name] for name in {"joint_tests"} & set(tables)}):
+        yield tag("ul", *(tag("li", line) for line in tests))
 
 
 def _curves(record: Record, tables: Tables, charts: Charts) -> Iterator[Html]:
