@@ -23,14 +23,20 @@ if TYPE_CHECKING:
         timeseries,
     )
     from coxpois.companions.incidence.simulation import simulate_incidence
+    from coxpois.covariance.protocol import Parameter
     from coxpois.results.fit import Fit
 
 __all__ = [
-    "CoxpoisError", "Fit", "FitWarning", "InputError", "__version__", "aggregate", "check", "compare", "fit",
-    "fit_many", "gee", "hybrid", "incidence", "load", "predict", "simulate", "simulate_incidence", "smr", "timeseries",
+    "CoxpoisError", "Fit", "FitWarning", "InputError", "Parameter", "__version__", "aggregate", "check", "compare",
+    "fit", "fit_many", "gee", "hybrid", "incidence", "load", "predict", "simulate", "simulate_incidence", "smr",
+    "timeseries",
 ]  # fmt: skip
 
-_HOMES = {"Fit": "results.fit", "simulate_incidence": "companions.incidence.simulation"}
+_HOMES = {
+    "Fit": "results.fit",
+    "Parameter": "covariance.protocol",
+    "simulate_incidence": "companions.incidence.simulation",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,6 +1,5 @@
 """The Python functions. Each takes its command's flags as keywords, and prints nothing."""
 
-import dataclasses
 import inspect
 import os
 from collections.abc import Callable
@@ -10,6 +9,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from coxpois.commands import COMMANDS
 from coxpois.errors import InputError
 from coxpois.options.control import is_control, resolve_models
+from coxpois.options.declare import help_text
+from coxpois.options.vocabulary import as_listed
 
 if TYPE_CHECKING:
     import polars as pl
@@ -27,14 +28,14 @@ def _documented(function: F) -> F:
     """Show the command's options in the function's signature and help."""
     command, own = COMMANDS[function.__name__], inspect.signature(function)
     leading = [parameter for parameter in own.parameters.values() if parameter.kind != parameter.VAR_KEYWORD]
-    fields = dataclasses.fields(command.options)
+    fields = as_listed(command.options)
     keywords = [
         inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=field.metadata["default"])
         for field in fields
         if field.name not in own.parameters
     ]
     function.__signature__ = own.replace(parameters=leading + keywords)  # type: ignore[attr-defined]
-    lines = (f"{field.name}: {field.metadata['help']}" for field in fields)
+    lines = (f"{field.name}: {help_text(field)}" for field in fields)
     function.__doc__ = "\n".join([command.help, "", *filter(None, [inspect.getdoc(function)]), *lines])
     return function
 

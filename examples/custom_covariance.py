@@ -6,13 +6,12 @@ Run it in a folder that `coxpois simulate` wrote.
 import numpy as np
 
 import coxpois
-from coxpois.covariance.protocol import Parameter
 
 
 class Matern:
     def parameters(self, pairs):
         apart = pairs.distance[~pairs.same]
-        return [Parameter("range", apart.min() / 20, apart.max(), log=True)]
+        return [coxpois.Parameter("range", apart.min() / 20, apart.max(), log=True)]
 
     def shape(self, pairs, values):
         x = np.sqrt(3) * pairs.distance / values["range"]

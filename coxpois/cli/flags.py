@@ -1,6 +1,5 @@
 """The command line's parser, generated from the declared options."""
 
-import dataclasses
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any
@@ -8,7 +7,8 @@ from typing import Annotated, Any
 from cyclopts import App, Group, Parameter
 
 from coxpois.commands import COMMANDS, Command
-from coxpois.options.declare import FLAG, flag
+from coxpois.options.declare import FLAG, flag, help_text
+from coxpois.options.vocabulary import as_listed
 from coxpois.version import __version__
 
 _ABOUT = """Cox regression for very large cohorts, with time-varying exposure and random effects.
@@ -35,7 +35,7 @@ def make_app(arguments: Sequence[str], execute: Callable[[str, list[str], dict[s
 
 
 def _parameters(command: Command) -> list[inspect.Parameter]:
-    fields = dataclasses.fields(command.options)
+    fields = as_listed(command.options)
     groups = {name: Group.create_ordered(name) for name in dict.fromkeys(field.metadata["group"] for field in fields)}
     about = "A TOML control file, whose keys are these options. Flags override it."
     name, positional = command.positional or "control", Parameter(help=about)
@@ -43,13 +43,11 @@ def _parameters(command: Command) -> list[inspect.Parameter]:
         positional = Parameter(help=next(field.metadata["help"] for field in fields if field.name == name))
     parameters = [inspect.Parameter(name, inspect.Parameter.VAR_POSITIONAL, annotation=Annotated[str, positional])]
     for field in (field for field in fields if field.name != command.positional):
-        kind, default, text = (field.metadata[key] for key in ("kind", "default", "help"))
-        if default and kind is not FLAG:
-            text += f" Default: {','.join(map(str, default)) if isinstance(default, tuple) else default}."
+        kind, default = field.metadata["kind"], field.metadata["default"]
         negative = [flag("no_" + field.name)] if kind is FLAG and default is not False else []
         declared = Parameter(
             name=flag(field.name),
-            help=text,
+            help=help_text(field),
             group=groups[field.metadata["group"]],
             negative=negative,
             show_default=False,

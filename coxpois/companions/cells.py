@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from coxpois.companions.columns import Rows, is_blank, plain, positions, read_rows
-from coxpois.companions.groups import Groups, Totals, match_groups
+from coxpois.companions.columns import Rows, plain, positions, read_rows
+from coxpois.companions.groups import Groups
+from coxpois.companions.totals import Totals, match_groups
 from coxpois.design.formula import BadValue, Formula, learn
 from coxpois.errors import InputError
 from coxpois.messages import count
 from coxpois.tables.source import Table
-from coxpois.tables.values import common_key, numbers, to_labels
+from coxpois.tables.values import common_key, to_labels
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ def read_cells(table: Table, groups: Groups, totals: Totals, variables: Sequence
     own = varying(table, groups, totals, variables, "--cells")
     cell_keys, person_keys = {"group": pl.Series(group)}, {"group": pl.Series(groups.group)}
     for index, (name, column) in enumerate(own.items()):
-        of_cell, of_person = filled(rows, column), _of_sample(groups, name)
+        of_cell, of_person = rows.covariate(column, "Fill it in."), _of_sample(groups, name)
         key = common_key([of_cell.dtype, of_person.dtype])
         cell_keys[f"x{index}"], person_keys[f"x{index}"] = key(of_cell), key(of_person)
     keys = pl.DataFrame(cell_keys)
@@ -73,16 +74,9 @@ def with_group_covariates(
     frame: pl.DataFrame, totals: Totals, variables: Sequence[str], group: np.ndarray
 ) -> pl.DataFrame:
     others = [name for name in variables if name not in frame.columns]
-    added = [filled(totals.rows, totals.rows.table.require(name, "")).gather(group).alias(name) for name in others]
+    columns = {name: totals.rows.table.require(name, "") for name in others}
+    added = [totals.rows.covariate(own, "Fill it in.").gather(group).alias(name) for name, own in columns.items()]
     return pl.DataFrame([*frame, *added])
-
-
-def filled(rows: Rows, column: str) -> pl.Series:
-    values = rows.table.read([column])[column]
-    if values.dtype.is_float():
-        numbers(rows.table, values.to_frame(), column)
-    rows.refuse(is_blank(values), lambda _: f"has no value in '{column}'", "Fill it in.")
-    return values
 
 
 def cell_design(

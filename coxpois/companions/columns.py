@@ -9,6 +9,7 @@ import polars as pl
 from coxpois.errors import InputError
 from coxpois.messages import count
 from coxpois.tables.geometry import join_labels
+from coxpois.tables.roles import find_role
 from coxpois.tables.source import Table
 from coxpois.tables.values import numbers
 
@@ -31,6 +32,23 @@ class Rows:
                 f"({count(int(bad.sum()), 'such row')}). {cure}"
             )
 
+    def filled(self, column: str, cure: str = "Fill it in, or remove the row.") -> pl.Series:
+        """A column that has no blanks."""
+        values = (self.frame if column in self.frame.columns else self.table.read([column]))[column]
+        self.refuse(is_blank(values), lambda _: f"has no value in '{column}'", cure)
+        return values
+
+    def covariate(self, column: str, cure: str) -> pl.Series:
+        """A column that has no blanks and no infinity."""
+        return finite(self.table, self.filled(column, cure))
+
+    def refuse_excess(self, cases: np.ndarray, population: np.ndarray) -> None:
+        self.refuse(
+            cases > population,
+            lambda k: f"has more cases than people: {plain(cases[k])} in a population of {plain(population[k])}",
+            "Correct the counts.",
+        )
+
     def amounts(self, column: str, *, whole: bool = False) -> np.ndarray:
         """A column that has no blanks and nothing negative."""
         values = numbers(self.table, self.frame, column)
@@ -49,6 +67,11 @@ class Rows:
         return values
 
 
+def find_column(table: Table, role: str, given: str | None, usual: Sequence[str] = ()) -> str | None:
+    """The column that the option names, else the one with the role's own name, else with its one usual name."""
+    return (None if given else table.find(role)) or find_role(table, role, given, usual=usual)
+
+
 def read_rows(table: Table, noun: str, columns: Sequence[str]) -> Rows:
     """Every row needs a label in each of `columns`; several are joined by '/'."""
     if not table.height:
@@ -61,6 +84,13 @@ def read_rows(table: Table, noun: str, columns: Sequence[str]) -> Rows:
                 f"({count(int(blank.sum()), 'such row')}). Name the {noun}, or remove the row."
             )
     return Rows(table, frame, noun, join_labels(frame[list(columns)]))
+
+
+def finite(table: Table, column: pl.Series) -> pl.Series:
+    """A whole column of `table`, refused if it holds an infinity."""
+    if column.dtype.is_float():
+        numbers(table, column.to_frame(), column.name)
+    return column
 
 
 def is_blank(series: pl.Series) -> np.ndarray:

@@ -7,27 +7,16 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from coxpois.companions.columns import Rows, is_blank, plain, positions, read_rows
+from coxpois.companions.columns import finite, plain, positions
 from coxpois.companions.outcome import complete_rows, had_event
-from coxpois.companions.sample_options import SampleOptions
+from coxpois.companions.totals import Totals, match_groups, read_totals
+from coxpois.companions.vocabulary import SampleOptions
 from coxpois.design.formula import BadValue, Encoding, Formula, learn, main_effects, parse
 from coxpois.errors import InputError
-from coxpois.messages import Warnings, count, note
-from coxpois.tables.roles import find_role, is_code, listing
+from coxpois.messages import Warnings, note
+from coxpois.tables.roles import MOST_DEFAULT_LEVELS, find_role, is_code, listing
 from coxpois.tables.source import Table, open_table
-from coxpois.tables.values import common_key, is_text, numbers, to_labels
-
-MOST_LEVELS = 50  # text with more is no default covariate, as in `fit`
-
-
-@dataclass(frozen=True)
-class Totals:
-    """One row per group. Population and cases include the sample."""
-
-    rows: Rows
-    column: str  # that holds the group
-    population: np.ndarray
-    cases: np.ndarray
+from coxpois.tables.values import is_text, to_labels
 
 
 @dataclass(frozen=True)
@@ -94,47 +83,17 @@ def read_groups(
     events = None
     if event and outcomes:
         events = had_event(sample, event, options.event_value)[rows].astype(float)
-    variables = [_finite(sample, frame, name).gather(rows) for name in own]
+    variables = [finite(sample, frame[name]).gather(rows) for name in own]
     if totals is not None:
-        variables += [_of_group(totals, name).gather(group[rows]) for name in formula.variables if name not in own]
+        of_groups = (name for name in formula.variables if name not in own)
+        variables += [
+            totals.rows.covariate(name, "Fill it in, or remove the group.").gather(group[rows]) for name in of_groups
+        ]
     covariates = pl.DataFrame(variables) if variables else pl.DataFrame(height=len(rows))
     groups = Groups(labels.to_list(), formula, sample, covariates, rows, group[rows], events, totals)
     if totals is not None:
         _check_sample(groups, totals, unsampled_groups)
     return groups
-
-
-def read_totals(table: Table, options: SampleOptions) -> Totals:
-    column = table.require(options.group or "group", "--group")
-    rows = read_rows(table, "group", [column])
-    rows.refuse(~rows.labels.is_first_distinct().to_numpy(), lambda _: "is listed again", "Give one row per group.")
-    population, cases = (rows.amounts(table.require(name, "--totals"), whole=True) for name in ("population", "cases"))
-    rows.refuse(
-        cases > population,
-        lambda k: f"has more cases than people: {plain(cases[k])} in a population of {plain(population[k])}",
-        "Correct the counts.",
-    )
-    return Totals(rows, column, population, cases)
-
-
-def match_groups(table: Table, labels: pl.Series, totals: Totals) -> np.ndarray:
-    """The totals' row for each label, which is a whole column of `table`; -1 for a blank. Others must be there."""
-    known = totals.rows.frame[totals.column]
-    key = common_key([labels.dtype, known.dtype])
-    totals.rows.refuse(
-        ~key(known).is_first_distinct().to_numpy(),
-        lambda _: f"cannot be told from an earlier group by the numbers in {table.name}",
-        "Spell the groups alike in both tables.",
-    )
-    group = positions(key(labels).to_frame(), key(known).to_frame())
-    if (strangers := np.flatnonzero((group < 0) & ~is_blank(labels))).size:
-        names = to_labels(labels.gather(strangers))
-        raise InputError(
-            f"Group '{names[0]}' ({table.place(int(strangers[0]))}) is not in {totals.rows.table.name} "
-            f"({count(names.n_unique(), 'such group')}, {count(len(names), 'row')}). "
-            "Add its totals, or spell the groups alike in both tables."
-        )
-    return group
 
 
 def _check_sample(groups: Groups, totals: Totals, unsampled_groups: bool) -> None:
@@ -182,16 +141,4 @@ def _formula(
 
 
 def _is_wordy(table: Table, column: str) -> bool:
-    return is_text(table.schema[column]) and table.read([column])[column].n_unique() > MOST_LEVELS
-
-
-def _finite(table: Table, frame: pl.DataFrame, column: str) -> pl.Series:
-    if frame[column].dtype.is_float():
-        numbers(table, frame, column)
-    return frame[column]
-
-
-def _of_group(totals: Totals, column: str) -> pl.Series:
-    values = _finite(totals.rows.table, totals.rows.table.read([column]), column)
-    totals.rows.refuse(is_blank(values), lambda _: f"has no value in '{column}'", "Fill it in, or remove the group.")
-    return values
+    return is_text(table.schema[column]) and table.read([column])[column].n_unique() > MOST_DEFAULT_LEVELS

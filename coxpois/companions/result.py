@@ -5,15 +5,18 @@ import json
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import polars as pl
 
 from coxpois.errors import InputError, did_you_mean
+from coxpois.messages import Warnings
 from coxpois.options.declare import describe
 from coxpois.results.folder import publish, write_csv
 from coxpois.results.text import warning_list
 from coxpois.version import __version__
+
+T = TypeVar("T")
 
 
 @dataclass(kw_only=True, repr=False)
@@ -59,3 +62,16 @@ class Result:
             for name, draw in self.figures.items():
                 draw().savefig(folder / f"{name}.png")
             (folder / "fit.json").write_text(json.dumps(record, indent=1), encoding="utf-8")
+
+
+def collects_warnings(work: Callable[[T, Warnings], Result]) -> Callable[[T], Result]:
+    """Make a command's `run`: its result lists the warnings of the method and of the readers, in order."""
+
+    def run(options: T) -> Result:
+        warnings = Warnings()
+        with warnings.collecting():
+            result = work(options, warnings)
+        result.warnings = list(warnings)
+        return result
+
+    return run

@@ -13,11 +13,17 @@ from coxpois.errors import InputError, did_you_mean
 from coxpois.messages import note
 from coxpois.options.vocabulary import FitOptions
 from coxpois.tables.base import fold
-from coxpois.tables.roles import Roles, SecondaryRoles, is_code, listing, primary_roles, secondary_roles
+from coxpois.tables.roles import (
+    MOST_DEFAULT_LEVELS,
+    Roles,
+    SecondaryRoles,
+    is_code,
+    listing,
+    primary_roles,
+    secondary_roles,
+)
 from coxpois.tables.source import Table
 from coxpois.tables.values import to_numbers
-
-MOST_DEFAULT_LEVELS = 50
 
 
 @dataclass(frozen=True)

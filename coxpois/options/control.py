@@ -12,7 +12,7 @@ from coxpois.errors import InputError
 from coxpois.options.declare import convert, override, resolve
 
 FORMAT_VERSION = 1
-_COMMON = {"primary", "secondary", "store", "encoding", "date_format", "decimal", "sheet", "out"}
+SHARED_BY_MODELS = {"primary", "secondary", "store", "encoding", "date_format", "decimal", "sheet", "out"}
 T = TypeVar("T")
 
 
@@ -50,7 +50,7 @@ def resolve_models(
         return {"": resolve(cls, keywords, shared)}
     models = {}
     for name, changes in control.models.items():
-        if common := sorted(_COMMON & set(changes)):
+        if common := sorted(SHARED_BY_MODELS & set(changes)):
             raise InputError(
                 f"{path}, model {name}: all models share one '{common[0]}'. Give it at the top of the file."
             )

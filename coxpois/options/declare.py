@@ -23,6 +23,7 @@ class Kind:
     convert: Callable[[Any], Any]
     repeatable: bool = False
     paths: bool = False
+    words: tuple[str, ...] = ()  # all that it takes, if it is a choice
 
 
 def _text(value: Any) -> str:
@@ -85,13 +86,13 @@ def choice(*words: str) -> Kind:
             return word
         raise ValueError(f"one of {', '.join(words)}")
 
-    return Kind("|".join(words), convert)
+    return Kind("|".join(words), convert, words=words)
 
 
 def choices(*words: str) -> Kind:
     """Some of the words, or `none`."""
-    one = choice(*words, "none").convert
-    return Kind("A,B", lambda value: tuple(word for word in map(one, _names(value)) if word != "none"))
+    one = choice(*words, "none")
+    return Kind("A,B", lambda value: tuple(w for w in map(one.convert, _names(value)) if w != "none"), words=one.words)
 
 
 def pairs(metavar: str, kind: Kind) -> Kind:
@@ -146,6 +147,15 @@ def reuse(owner: type, name: str, **changes: Any) -> Any:
 
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
+
+
+def help_text(field: dataclasses.Field[Any]) -> str:
+    """The option's help, followed by what its declaration says of how to give it."""
+    kind, default, text = (field.metadata[key] for key in ("kind", "default", "help"))
+    if default:
+        shown = "on" if default is True else ",".join(default) if isinstance(default, tuple) else default
+        text += f" Default: {shown}."
+    return text + " Repeatable." * kind.repeatable + " Required." * field.metadata["required"]
 
 
 def convert(cls: type, values: Mapping[str, Any], where: str = "") -> dict[str, Any]:

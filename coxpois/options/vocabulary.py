@@ -1,6 +1,6 @@
 """The options of `fit`, and of the commands that stand around it."""
 
-from dataclasses import dataclass
+from dataclasses import Field, dataclass, fields
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -59,16 +59,23 @@ def _increment(value: Any) -> float | str:
 class Reading:
     """How files are read. It holds for every table of a run."""
 
-    encoding: str | None = _reading(TEXT, "Encoding of text files. Default: by their mark, UTF-8, else Windows-1252.")
+    encoding: str | None = _reading(TEXT, "Encoding of text files. Default: UTF-8 or UTF-16, else Windows-1252.")
     date_format: str | None = _reading(TEXT, "How dates are spelt where that is ambiguous, such as %d/%m/%Y.")
-    decimal: str | None = _reading(choice(".", ","), "The decimal mark of text files, where that is ambiguous.")
+    decimal: str | None = _reading(
+        choice(".", ","), "The decimal mark, point or comma, where a text file is ambiguous."
+    )
     sheet: str | None = _reading(TEXT, "The sheet to read from a workbook that has several.")
+
+
+def as_listed(options: type) -> list[Field[Any]]:
+    """In the order that help shows them. Few runs need those for reading files, so they come last."""
+    return sorted(fields(options), key=lambda field: hasattr(Reading, field.name))
 
 
 @dataclass(frozen=True, kw_only=True)
 class FitOptions(Reading):
     primary: Any = _tables(TABLE, "One row per person, or per spell at risk over (start, stop].")
-    secondary: tuple[Any, ...] = _tables(TABLES, "Values that hold for a key over (start, stop]. Repeatable.", ())
+    secondary: tuple[Any, ...] = _tables(TABLES, "Exposure series, by city or person and (start, stop].", ())
     store: Path | None = _tables(PATH, "A store written by `coxpois load`, in place of the files.")
     key: tuple[str, ...] = _tables(NAMES, "Columns that link the tables. Default: those that both have.", ())
     start: str | None = _tables(COLUMN, "Entry time. Default: start, tstart or sttime; with none, time 0.")
@@ -80,7 +87,7 @@ class FitOptions(Reading):
     strata: tuple[str, ...] | None = _tables(
         NAMES, "Columns whose combinations have their own baseline hazard. Default: stratum or strata."
     )
-    weight: str | None = _tables(COLUMN, "Case weight.")
+    weight: str | None = _tables(COLUMN, "Case weight: how many people the row stands for.")
     multiplier: str | None = _tables(COLUMN, "A factor on the row's hazard.")
     offset: str | None = _tables(COLUMN, "A term added to the row's log hazard.")
     secondary_start: str | None = _tables(COLUMN, "Start of a secondary table's intervals, if named otherwise.")
@@ -98,24 +105,29 @@ class FitOptions(Reading):
     ties: str = _model(choice("breslow", "efron"), "How tied event times are handled.", "breslow")
     robust: str | None = _model(COLUMN, "Sandwich variance, with dfbeta summed within this column.")
     per: dict[str, float | str] = _model(
-        pairs("COL=N|iqr", Kind("", _increment)), "The increment that a hazard ratio is given for.", {}
+        pairs("COL=N|iqr", Kind("", _increment)), "The increment for a hazard ratio, as in pm25=10. Default: 1.", {}
     )
 
     clusters: tuple[str, ...] = _random(NAMES, "Nested levels with random effects, coarsest first.", ())
-    locations: dict[str, Any] = _random(_GEOMETRY, "The level's column with x, y or lon, lat.", {})
-    distances: dict[str, Any] = _random(_GEOMETRY, "from, to, distance; an absent pair is infinitely far.", {})
-    neighbors: dict[str, Any] = _random(_GEOMETRY, "from, to; or a GAL file.", {})
+    locations: dict[str, Any] = _random(_GEOMETRY, "A table of the level's column with x, y or lon, lat.", {})
+    distances: dict[str, Any] = _random(_GEOMETRY, "A table of from, to, distance. Absent pairs are unrelated.", {})
+    neighbors: dict[str, Any] = _random(_GEOMETRY, "A table of from, to; or a GAL file.", {})
     covariance: Any = _random(
-        Kind("distance-decay|moving-average", _covariance),
-        "For levels with geometry. Default: decay for locations and distances, moving average for neighbors.",
+        Kind("MODEL", _covariance, words=_COVARIANCES.words),
+        "distance-decay, moving-average or nested, for levels with one of those files. "
+        "Default: distance-decay, but moving-average for --neighbors.",
     )
     kernel: str = _random(
         choice("exponential", "gaussian", "quadratic", "linear"), "How correlation falls with distance.", "exponential"
     )
     cluster_weight: str | None = _random(COLUMN, "A column of the locations that scales each cluster's spread.")
-    per_cluster: bool = _random(FLAG, "Each parent has its own lower-level parameters (with moments).", False)
+    per_cluster: bool = _random(
+        FLAG, "Each parent has its own lower-level parameters (needs --dispersion moments).", False
+    )
     dispersion: str = _random(choice("reml", "moments", "pairs", "gamma"), "The estimator of the variances.", "reml")
-    fix: dict[str, float] = _random(pairs("LEVEL.PARAMETER=VALUE", NUMBER), "Hold a variance, range or rho.", {})
+    fix: dict[str, float] = _random(
+        pairs("LEVEL.PARAMETER=VALUE", NUMBER), "Hold a variance, range or rho, as in city.range=300.", {}
+    )
     information: str = _random(choice("observed", "expected"), "The information behind standard errors.", "observed")
 
     out: Path | None = _results(PATH, f"The folder for the results. On the command line the default is {DEFAULT_OUT}.")
@@ -131,7 +143,9 @@ class FitOptions(Reading):
     )
     ph_test: bool = _results(FLAG, "Test proportional hazards.", False)
     diagnostics: bool = _results(FLAG, "Add concordance and the most influential clusters.", False)
-    bootstrap: int = _results(whole(0), "Resample the --robust groups this many times.", 0)
+    bootstrap: int = _results(
+        whole(0), "Refit this many resamples of the --robust groups, else top-level clusters, else people.", 0
+    )
     bootstrap_size: int | None = _results(whole(2), "Groups in each resample (m out of n). Default: all.")
     seed: int = _results(whole(0), "The seed of the random numbers.", 1)
 

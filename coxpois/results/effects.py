@@ -8,9 +8,9 @@ import polars as pl
 
 from coxpois.covariance.models import DistanceDecay
 from coxpois.covariance.protocol import Parameter
+from coxpois.results.wald import Z95
 from coxpois.solver.picard import RandomSolution
 
-_Z = 1.959963984540054
 _LARGEST_LOG = 300.0  # keeps the interval of a barely determined parameter finite
 
 
@@ -81,9 +81,9 @@ def _estimates(solution: RandomSolution, depth: int) -> Iterator[tuple[str, str,
 def _interval(estimate: float, error: float, parameter: Parameter | None) -> tuple[float, float]:
     """On the log scale, or on the logit of the parameter's span."""
     if parameter is None or parameter.log:
-        factor = math.exp(min(_Z * error / estimate, _LARGEST_LOG))
+        factor = math.exp(min(Z95 * error / estimate, _LARGEST_LOG))
         return estimate / factor, estimate * factor
     below, above, span = estimate - parameter.low, parameter.high - estimate, parameter.high - parameter.low
-    factor = math.exp(min(_Z * error * span / (below * above), _LARGEST_LOG))
+    factor = math.exp(min(Z95 * error * span / (below * above), _LARGEST_LOG))
     low, high = (parameter.low + span * below / (below + above * by) for by in (factor, 1 / factor))
     return low, high

@@ -10,6 +10,8 @@ from coxpois.design.cohort import PERCENTILES, Cohort
 from coxpois.design.formula import EncodedTerm
 from coxpois.errors import InputError
 from coxpois.results.model import Model
+from coxpois.results.wald import critical_value as critical_value
+from coxpois.results.wald import ratio_columns, two_sided_p
 from coxpois.solver.newton import independent_columns, invert
 
 
@@ -41,12 +43,6 @@ def _proportional(term: EncodedTerm, variable: str) -> bool:
     return term.is_linear_in(variable) and (using[0].expression.op == "column" or using[0].name.startswith("center("))
 
 
-def critical_value(df: Any) -> np.ndarray:
-    """For a 95% interval; NaN or infinite degrees of freedom mean the normal."""
-    df = np.asarray(df, float)
-    return np.where(np.isfinite(df), special.stdtrit(np.nan_to_num(df, nan=1.0), 0.975), special.ndtri(0.975))
-
-
 @np.errstate(all="ignore")
 def coefficient_table(model: Model, robust: np.ndarray | None, per: np.ndarray) -> pl.DataFrame:
     beta, se = model.beta, np.sqrt(model.vcov.diagonal())
@@ -56,10 +52,8 @@ def coefficient_table(model: Model, robust: np.ndarray | None, per: np.ndarray) 
     df = np.where(np.isfinite(df), df, np.nan)
     # A sandwich shrinks to nothing on the way to infinity, and would pass for certainty.
     used = se if robust is None else np.where(model.plain.diverging, np.maximum(se, robust_se), robust_se)
-    statistic, margin = beta / used, critical_value(df) * used * np.abs(per)
-    p = 2 * np.where(np.isnan(df), special.ndtr(-np.abs(statistic)), special.stdtr(df, -np.abs(statistic)))
-    columns = {"coef": beta, "se": se, "robust_se": robust_se, "statistic": statistic, "df": df, "p": p, "per": per}
-    columns |= {"hr": np.exp(beta * per), "hr_low": np.exp(beta * per - margin), "hr_high": np.exp(beta * per + margin)}
+    columns = {"coef": beta, "se": se, "robust_se": robust_se, "statistic": beta / used, "df": df}
+    columns |= {"p": two_sided_p(beta / used, df)} | ratio_columns("hr", beta, used, per, df)
     return pl.DataFrame({"term": pl.Series(model.terms, dtype=pl.String), **columns}, nan_to_null=True)
 
 
@@ -95,12 +89,8 @@ def between_clusters(model: Model) -> list[dict[str, Any]]:
     """Plain Cox's estimate and standard error, for the terms whose information lies mainly between leaves."""
     if model.random is None or not model.terms:
         return []
-    sums = model.sweep.evaluate(model.beta, model.effects, leaf_slopes=True)
-    assert sums.leaf_slopes is not None and sums.information is not None
-    fitted = np.maximum(sums.leaf_risk * model.random.effects, 1e-300)
-    between = (sums.leaf_slopes**2 / fitted[:, None]).sum(axis=0) / sums.information.diagonal()
     plain = model.plain
     return [
         {"term": model.terms[j], "coef": float(plain.beta[j]), "se": float(np.sqrt(plain.vcov[j, j]))}
-        for j in np.flatnonzero(between > 0.5)
+        for j in np.flatnonzero(model.random.between > 0.5)
     ]

@@ -16,6 +16,7 @@ USUAL_NAMES = {
     "id": ("id",),
     "strata": ("stratum", "strata"),
 }
+MOST_DEFAULT_LEVELS = 50  # text with more is no covariate unless a formula says so
 _CODES = re.compile(
     r"(zip|zipcode|zcta|postcode|postal|city|town|msa|cbsa|county|state|province|region|district|tract|block"
     r"|blockgroup|fips|geoid|area|site|center|centre|cluster|family|household|id|ssn|subject|patient|person)"
@@ -28,11 +29,13 @@ def is_code(name: str) -> bool:
     return bool(_CODES.fullmatch(name.casefold()))
 
 
-def find_role(table: Table, role: str, given: str | None, *, required: bool = False) -> str | None:
-    """The column for one of USUAL_NAMES' roles, or for any role whose column is given."""
+def find_role(
+    table: Table, role: str, given: str | None, *, required: bool = False, usual: Sequence[str] = ()
+) -> str | None:
+    """The column that is given, else the one with a usual name: one of `usual`, or the role's in USUAL_NAMES."""
     if given:
         return table.require(given, flag(role))
-    usual = USUAL_NAMES.get(role.removeprefix("secondary_"), ())
+    usual = usual or USUAL_NAMES.get(role.removeprefix("secondary_"), ())
     found = [column for name in usual if (column := table.find(name))]
     # "time" is also a common name for other things, so it yields to a more exact name.
     found = [column for column in found if column.casefold() != "time"] or found

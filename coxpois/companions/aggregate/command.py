@@ -1,20 +1,20 @@
 """`coxpois aggregate`: options in, result out."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import polars as pl
-from scipy import special
 
 from coxpois.companions.aggregate.checks import check_survey, choose_model
 from coxpois.companions.aggregate.equations import NoVariance, Survey
 from coxpois.companions.aggregate.options import Options
 from coxpois.companions.aggregate.solve import Model, Solution, solve
+from coxpois.companions.convergence import convergence_text
 from coxpois.companions.groups import Groups, read_groups
-from coxpois.companions.result import Result
-from coxpois.errors import InputError, did_you_mean
+from coxpois.companions.ratios import increments, ratio_forest, ratio_table, ratio_text
+from coxpois.companions.result import Result, collects_warnings
+from coxpois.errors import InputError
 from coxpois.messages import Warnings, count
 from coxpois.results import text
 
@@ -23,26 +23,28 @@ FEW_GROUPS = 30
 ENDLESS = 20
 
 
-def run(options: Options) -> Result:
+@collects_warnings
+def run(options: Options, warnings: Warnings) -> Result:
     """Relative rates from a survey sample combined with registry totals by group."""
-    warnings, model = Warnings(), choose_model(options)
+    model = choose_model(options)
     groups = read_groups(options, warnings, outcomes=model.method != "aggregated")
     encoding, matrix = groups.design(options.reference)
     names = ["Intercept", *encoding.names]
     totals = (groups.totals.population, groups.totals.cases) if groups.totals else (None, None)
     survey = Survey(np.vstack([np.ones(len(groups.group)), matrix.T]), groups.sizes, groups.events, *totals)
     check_survey(groups, survey, model, names)
-    per = _increments(options.per, names, survey.x)
+    per = np.append(1, increments(options.per, encoding.names, matrix, interpolate=True))
     solution = _solve(groups, survey, model, options.max_iterations)
     _warn(warnings, survey, solution, names)
-    coefficients, dispersion = _coefficients(names, solution, per), _dispersion(model, solution)
+    coefficients = ratio_table("rr", names, solution.coefficients, solution.covariance, per)
+    dispersion = _dispersion(model, solution)
     finite = np.isfinite(solution.covariance).all()
     return Result(
         method="aggregate",
         options=options,
         summary=_summary(groups, model, solution, coefficients, dispersion),
         tables={"coefficients": coefficients, "dispersion": dispersion},
-        figures={"forest": partial(_forest, coefficients[1:])} if len(names) > 1 and finite else {},
+        figures={"forest": partial(ratio_forest, "rr", coefficients[1:])} if len(names) > 1 and finite else {},
         details={
             "formula": groups.formula.text,
             "correction": model.correction,
@@ -53,7 +55,6 @@ def run(options: Options) -> Result:
             "terms": names,
             "covariance": solution.covariance.tolist() if finite else None,
         },
-        warnings=warnings,
         converged=solution.failure is None,
     )
 
@@ -67,17 +68,6 @@ def _solve(groups: Groups, survey: Survey, model: Model, max_iterations: int) ->
             f"({count(len(found.groups), 'such group')}), whose rate then has no positive variance. The model suits "
             "outcomes that are not common: look for extreme covariate values, or shorten --formula."
         ) from None
-
-
-def _increments(per: Mapping[str, float | str], names: Sequence[str], x: np.ndarray) -> np.ndarray:
-    increments, rows = np.ones(len(names)), {name.casefold(): row for row, name in enumerate(names) if row}
-    for name, size in per.items():
-        if (row := rows.get(name.casefold())) is None:
-            raise InputError(f"--per names '{name}', which is not a term of the model.{did_you_mean(name, names[1:])}")
-        increments[row] = np.ptp(np.quantile(x[row], [0.25, 0.75])) if size == "iqr" else size
-        if increments[row] == 0:
-            raise InputError(f"--per {name}=iqr: its quartiles are equal. Give a number instead.")
-    return increments
 
 
 def _warn(warnings: Warnings, survey: Survey, solution: Solution, names: Sequence[str]) -> None:
@@ -96,24 +86,6 @@ def _warn(warnings: Warnings, survey: Survey, solution: Solution, names: Sequenc
             warnings.add(f"The {name} part's variance came out negative ({part.raw_variance:.3g}) and is taken as 0.")
     if len(survey.sizes) < FEW_GROUPS:
         warnings.add(f"With only {len(survey.sizes)} groups, sandwich intervals tend to be too narrow.")
-
-
-def _coefficients(names: Sequence[str], solution: Solution, per: np.ndarray) -> pl.DataFrame:
-    coef = solution.coefficients
-    with np.errstate(all="ignore"):  # a fit that diverged is still written, and marked
-        se = np.sqrt(np.diag(solution.covariance))
-        margin = special.ndtri(0.975) * se * np.abs(per)
-        columns = {
-            "coef": coef,
-            "se": se,
-            "statistic": coef / se,
-            "p": 2 * special.ndtr(-np.abs(coef / se)),
-            "per": per,
-            "rr": np.exp(coef * per),
-            "rr_low": np.exp(coef * per - margin),
-            "rr_high": np.exp(coef * per + margin),
-        }
-    return pl.DataFrame({"term": names, **columns}).fill_nan(None)
 
 
 def _dispersion(model: Model, solution: Solution) -> pl.DataFrame:
@@ -135,23 +107,10 @@ def _summary(
     if groups.totals and model.method != "individual":
         lines[-1] += f"; population of {groups.totals.population.sum():,.0f}"
         lines[-1] += f" with {count(groups.totals.cases.sum(), 'case')}"
-    lines.append(f"{'NOT converged' if solution.failure else 'Converged'} in {count(solution.iterations, 'iteration')}")
-    rows = [
-        [row["term"], text.number(row["coef"]), text.number(row["se"]), text.p_value(row["p"]), f"{row['per']:.4g}"]
-        + [text.ratio(row[name]) for name in ("rr", "rr_low", "rr_high")]
-        for row in coefficients.iter_rows(named=True)
-    ]
+    lines.append(convergence_text(not solution.failure, solution.iterations))
     variances = ", ".join(
         f"{text.number(row['estimate'])} ({row['level']} part{', fixed' * row['fixed']})"
         for row in dispersion.iter_rows(named=True)
     )
-    table = text.table(["term", "coef", "se", "p", "per", "rate ratio", "95% low", "high"], rows)
     foot = "The intercept's ratio is the risk when every term is 0. Standard errors are sandwich, by group."
-    return "\n".join([*lines, "", table, "", foot, f"Variance between groups: {variances}"])
-
-
-def _forest(rows: pl.DataFrame) -> Any:
-    from coxpois.results.canvas import forest
-
-    labels = [term if per == 1 else f"{term}, per {per:.4g}" for term, per in rows["term", "per"].iter_rows()]
-    return forest(labels, rows["rr"], rows["rr_low"], rows["rr_high"], "Rate ratio")
+    return "\n".join([*lines, "", ratio_text("rr", coefficients), "", foot, f"Variance between groups: {variances}"])

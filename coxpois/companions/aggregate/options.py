@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from coxpois.companions.sample_options import SampleOptions
+from coxpois.companions.vocabulary import SampleOptions
 from coxpois.options.declare import FLAG, NUMBER, choice, option, pairs, reuse
 from coxpois.options.vocabulary import FitOptions
 
@@ -27,5 +27,5 @@ class Options(SampleOptions):
         help="Hold the variance between groups; individual.variance or aggregated.variance holds one part's.",
         group="Model",
     )
-    per: dict[str, float | str] = reuse(FitOptions, "per", help="The increment that a rate ratio is given for.")
+    per: dict[str, float | str] = reuse(FitOptions, "per", help="The increment for a rate ratio. Default: 1.")
     max_iterations: int = reuse(FitOptions, "max_iterations", default=50)

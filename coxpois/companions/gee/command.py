@@ -5,24 +5,25 @@ from functools import partial
 import numpy as np
 import polars as pl
 
+from coxpois.companions.convergence import convergence_text, warn_of_fit
 from coxpois.companions.gee.calibration import calibrated_scores, rake
 from coxpois.companions.gee.equations import Solution, solve_exchangeable, solve_independent
 from coxpois.companions.gee.options import Options
 from coxpois.companions.gee.study import Study, read_auxiliaries, read_study
-from coxpois.companions.odds import odds_forest, odds_ratios, odds_text, warn_of_fit
-from coxpois.companions.result import Result
+from coxpois.companions.ratios import ratio_forest, ratio_table, ratio_text
+from coxpois.companions.result import Result, collects_warnings
 from coxpois.errors import InputError
 from coxpois.messages import Warnings, count
 from coxpois.results import text
 
 
-def run(options: Options) -> Result:
+@collects_warnings
+def run(options: Options, warnings: Warnings) -> Result:
     """Population-average odds ratios from a case-control sample of a clustered cohort."""
     if options.calibrate and options.correlation == "exchangeable":
         raise InputError("--calibrate works only under independence. Leave out --correlation exchangeable.")
     if options.cells is not None and not options.calibrate:
         raise InputError("--cells serves calibration. Say what to calibrate to, as in --calibrate 'sex + C(stage)'.")
-    warnings = Warnings()
     study = read_study(options, warnings)
     columns = study.columns
     try:
@@ -35,13 +36,13 @@ def run(options: Options) -> Result:
     unscale = np.diag(np.append(1, 1 / columns.scales))
     unscale[0, 1:] = -columns.means[0] / columns.scales
     names, covariance = ["Intercept", *columns.names], unscale @ covariance @ unscale.T
-    coefficients = odds_ratios(names, unscale @ solution.coefficients, covariance, np.append(1, columns.per))
+    coefficients = ratio_table("or", names, unscale @ solution.coefficients, covariance, np.append(1, columns.per))
     return Result(
         method="gee",
         options=options,
         summary=_summary(options, study, weights, solution, coefficients),
         tables={"coefficients": coefficients, "weights": _weights(study, weights)},
-        figures={"forest": partial(odds_forest, coefficients[1:])} if columns.names else {},
+        figures={"forest": partial(ratio_forest, "or", coefficients[1:])} if columns.names else {},
         details={
             "formula": study.groups.formula.text,
             "groups": int((study.groups.sizes > 0).sum()),
@@ -51,7 +52,6 @@ def run(options: Options) -> Result:
             "terms": names,
             "covariance": covariance.tolist(),
         },
-        warnings=warnings,
         converged=solution.converged,
     )
 
@@ -115,9 +115,9 @@ def _summary(
             f"Cohort of {cohort.sum():,.0f} with {count(cohort[1], 'case')}; sample of {count(cases, 'case')} and "
             f"{count(controls, 'control')} in {count((study.groups.sizes > 0).sum(), 'group')}",
             f"Weights from {text.number(weights.min(), 3)} to {text.number(weights.max(), 3)}{calibrated}",
-            f"{'Converged' if solution.converged else 'NOT converged'} in {count(solution.iterations, 'iteration')}",
+            convergence_text(solution.converged, solution.iterations),
             "",
-            odds_text(coefficients),
+            ratio_text("or", coefficients),
             "",
             "The intercept's ratio is the odds when every term is 0. Standard errors are sandwich, by group.",
         ]

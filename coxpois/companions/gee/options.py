@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from coxpois.companions.sample_options import SampleOptions
-from coxpois.options.declare import TABLE, TEXT, choice, option, reuse
+from coxpois.companions.vocabulary import SampleOptions, Shared
+from coxpois.options.declare import TEXT, choice, option, reuse
 from coxpois.options.vocabulary import FitOptions
 
 
@@ -13,8 +13,8 @@ class Options(SampleOptions):
     """Population-average odds ratios from a case-control sample of a clustered cohort."""
 
     totals: Any = reuse(SampleOptions, "totals", required=True)
-    cells: Any = option(
-        TABLE, "For --calibrate, the whole cohort by cell: group, its variables, population, cases.", group="Tables"
+    cells: Any = reuse(
+        Shared, "cells", help="For --calibrate, the whole cohort by cell: group, its variables, population, cases."
     )
     design: str = option(
         choice("case-control", "stratified"),
@@ -22,10 +22,8 @@ class Options(SampleOptions):
         group="Model",
         required=True,
     )
-    correlation: str = option(
-        choice("independence", "exchangeable"), "The working correlation within a group.", "independence", group="Model"
-    )
+    correlation: str = reuse(Shared, "correlation")
     calibrate: str | None = option(
         TEXT, "A formula whose totals, among cases and among non-cases, the weights must reproduce.", group="Model"
     )
-    per: dict[str, float | str] = reuse(FitOptions, "per", help="The increment that an odds ratio is given for.")
+    per: dict[str, float | str] = reuse(FitOptions, "per", help="The increment for an odds ratio. Default: 1.")

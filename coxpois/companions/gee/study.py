@@ -10,8 +10,9 @@ from coxpois.companions.columns import Rows, plain
 from coxpois.companions.gee.calibration import Auxiliaries
 from coxpois.companions.gee.equations import Sample, summer
 from coxpois.companions.gee.options import Options
-from coxpois.companions.groups import Groups, Totals, read_groups
-from coxpois.companions.odds import Columns, standardise
+from coxpois.companions.groups import Groups, read_groups
+from coxpois.companions.scaling import Columns, standardise
+from coxpois.companions.totals import Totals
 from coxpois.design.formula import parse
 from coxpois.errors import InputError
 from coxpois.messages import Warnings, count, note

@@ -5,11 +5,12 @@ from functools import partial
 import numpy as np
 import polars as pl
 
+from coxpois.companions.convergence import convergence_text, warn_of_fit
 from coxpois.companions.hybrid.newton import Estimate, maximise, settle, smallest_exact
 from coxpois.companions.hybrid.options import Options
 from coxpois.companions.hybrid.study import Study, read_study
-from coxpois.companions.odds import odds_forest, odds_ratios, odds_text, warn_of_fit
-from coxpois.companions.result import Result
+from coxpois.companions.ratios import ratio_forest, ratio_table, ratio_text
+from coxpois.companions.result import Result, collects_warnings
 from coxpois.errors import InputError
 from coxpois.messages import Warnings, count
 from coxpois.results import text
@@ -18,11 +19,11 @@ from coxpois.results import text
 FEW_CASES = 5
 
 
-def run(options: Options) -> Result:
+@collects_warnings
+def run(options: Options, warnings: Warnings) -> Result:
     """Person-level odds ratios from area totals and a small case-control sample in each area."""
     if options.exact_groups and options.likelihood in ("exact", "mixed"):
         raise InputError("--exact-groups goes with an approximation: give --likelihood binomial, normal or poisson.")
-    warnings = Warnings()
     study = read_study(options, warnings)
     likelihood, columns = study.likelihood, study.columns
     rounds = settle(likelihood) if options.likelihood == "mixed" else []
@@ -37,10 +38,10 @@ def run(options: Options) -> Result:
     warn_of_fit(warnings, fit.converged, shared, fit.drifting)
     _warn_of_approximation(warnings, study, methods)
     covariance = fit.covariance[:width, :width] / np.outer(columns.scales, columns.scales)
-    coefficients = odds_ratios(columns.names, fit.shared[:width] / columns.scales, covariance, columns.per)
+    coefficients = ratio_table("or", columns.names, fit.shared[:width] / columns.scales, covariance, columns.per)
     tables = {"coefficients": coefficients, "intercepts": _intercepts(study, fit, methods)}
     if study.pair:
-        tables["association"] = odds_ratios([study.pair], fit.shared[-1:], fit.covariance[-1:, -1:], np.ones(1))
+        tables["association"] = ratio_table("or", [study.pair], fit.shared[-1:], fit.covariance[-1:, -1:], np.ones(1))
     if rounds:
         tables["mix"] = _mix(study, rounds)
     return Result(
@@ -48,7 +49,7 @@ def run(options: Options) -> Result:
         options=options,
         summary=_summary(study, fit, methods, tables),
         tables=tables,
-        figures={"forest": partial(odds_forest, coefficients)},
+        figures={"forest": partial(ratio_forest, "or", coefficients)},
         details={
             "design": "pure ecological" if study.pair else "aggregate",
             "formula": study.formula,
@@ -60,7 +61,6 @@ def run(options: Options) -> Result:
             "terms": columns.names,
             "covariance": covariance.tolist(),
         },
-        warnings=warnings,
         converged=fit.converged,
     )
 
@@ -114,10 +114,9 @@ def _summary(study: Study, fit: Estimate, methods: np.ndarray, tables: dict[str,
         f"Hybrid likelihood, {'pure ecological' if study.pair else 'aggregate'} design: {mix}",
         f"Population of {areas.size.sum():,.0f} with {count(areas.cases.sum(), 'case')}; sample of "
         f"{count(areas.sampled_cases.sum(), 'case')} and {count(areas.sampled_controls.sum(), 'control')}",
-        f"{'Converged' if fit.converged else 'NOT converged'} in {count(fit.iterations, 'iteration')}; "
-        f"log likelihood {fit.loglik:,.3f}",
+        f"{convergence_text(fit.converged, fit.iterations)}; log likelihood {fit.loglik:,.3f}",
         "",
-        odds_text(tables["coefficients"]),
+        ratio_text("or", tables["coefficients"]),
         "",
         "Every group has its own intercept, so these ratios compare people within a group.",
     ]

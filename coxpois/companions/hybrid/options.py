@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from coxpois.companions.sample_options import SampleOptions
+from coxpois.companions.vocabulary import SampleOptions, Shared
 from coxpois.options.declare import TABLE, choice, option, reuse, whole
 from coxpois.options.vocabulary import FitOptions
 
@@ -13,7 +13,7 @@ class Options(SampleOptions):
     """Person-level odds ratios from area totals and a small case-control sample in each area."""
 
     totals: Any = reuse(SampleOptions, "totals", required=True)
-    cells: Any = option(TABLE, "The population of every covariate cell: group, covariates, population.", group="Tables")
+    cells: Any = reuse(Shared, "cells")
     margins: Any = option(
         TABLE, "In place of --cells: group, and how many people have each of two 0/1 covariates.", group="Tables"
     )
@@ -29,4 +29,4 @@ class Options(SampleOptions):
         0,
         group="Model",
     )
-    per: dict[str, float | str] = reuse(FitOptions, "per", help="The increment that an odds ratio is given for.")
+    per: dict[str, float | str] = reuse(FitOptions, "per", help="The increment for an odds ratio. Default: 1.")

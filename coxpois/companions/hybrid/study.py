@@ -8,10 +8,11 @@ import polars as pl
 
 from coxpois.companions.cells import Cells, cell_design, read_cells, rows_by_group, varying, with_group_covariates
 from coxpois.companions.columns import plain
-from coxpois.companions.groups import Groups, Totals, read_groups
+from coxpois.companions.groups import Groups, read_groups
 from coxpois.companions.hybrid.likelihood import OVERLAP, Aggregate, Areas, Likelihood, PureEcological, overlap_range
 from coxpois.companions.hybrid.options import Options
-from coxpois.companions.odds import Columns, standardise
+from coxpois.companions.scaling import Columns, standardise
+from coxpois.companions.totals import Totals
 from coxpois.errors import InputError
 from coxpois.messages import Warnings, count, note
 from coxpois.tables.roles import listing

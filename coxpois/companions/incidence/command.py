@@ -12,13 +12,14 @@ from coxpois.companions.incidence.inference import coefficient_table, dispersion
 from coxpois.companions.incidence.model import Layout
 from coxpois.companions.incidence.options import Options
 from coxpois.companions.incidence.people import read_people
-from coxpois.companions.result import Result
+from coxpois.companions.result import Result, collects_warnings
 from coxpois.messages import Warnings
 from coxpois.threads import Pool
 
 
-def run(options: Options) -> Result:
-    warnings, nodes = Warnings(), options.nodes
+@collects_warnings
+def run(options: Options, warnings: Warnings) -> Result:
+    nodes = options.nodes
     people = read_people(options, warnings)
     sample = people.sample
     with Pool(options.threads) as pool:
@@ -60,6 +61,5 @@ def run(options: Options) -> Result:
         tables=tables,
         figures={"incidence": partial(draw_curves, incidence, concordance, options.by)},
         details=details,
-        warnings=list(warnings),
         converged=fit.converged,
     )

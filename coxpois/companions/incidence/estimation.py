@@ -19,7 +19,6 @@ STOP = 1e-4
 CONVERGED = 1e-2
 # Information below this, on scaled covariates, is lost in the differences: such a direction is flat.
 FLAT = 1e-6
-Z95 = 1.959963984540054
 
 
 @dataclass(frozen=True)

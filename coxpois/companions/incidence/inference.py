@@ -4,12 +4,12 @@ from itertools import combinations
 
 import numpy as np
 import polars as pl
-from scipy.special import ndtr
 
-from coxpois.companions.incidence.estimation import Z95, Estimate
+from coxpois.companions.incidence.estimation import Estimate
 from coxpois.companions.incidence.model import Layout, Parameters
 from coxpois.companions.incidence.people import People
 from coxpois.messages import Warnings
+from coxpois.results.wald import Z95, two_sided_p
 
 # A variance below this is at its bound, and correlations with an eigenvalue below SINGULAR are near singular.
 NO_VARIANCE = 1e-6
@@ -30,7 +30,7 @@ def coefficient_table(fit: Estimate, people: People) -> tuple[pl.DataFrame, np.n
     keys += [("slope", k, "g(t)") for k in causes]
     vcov = fit.covariance_of(values)
     coef, se = values(fit.parameters), np.sqrt(np.diag(vcov))
-    low, high, p = coef - Z95 * se, coef + Z95 * se, 2 * ndtr(-np.abs(coef / se))
+    low, high, p = coef - Z95 * se, coef + Z95 * se, two_sided_p(coef / se)
     slopes = slice(-len(causes), None)
     low[slopes], high[slopes] = _log_interval(coef[slopes], se[slopes])
     p[slopes] = np.nan  # a slope cannot be zero

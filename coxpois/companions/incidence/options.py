@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from coxpois.options.declare import COLUMN, NAMES, NUMBER, Kind, choice, option, reuse, whole
+from coxpois.companions.vocabulary import Shared
+from coxpois.options.declare import COLUMN, NAMES, NUMBER, Kind, choice, option, reuse
 from coxpois.options.vocabulary import FitOptions, Reading
 
 STRUCTURES = ("risk", "time", "block", "complete")
@@ -21,10 +22,15 @@ class Options(Reading):
         FitOptions, "event", help="0 for censored, or the cause: 1, 2 and so on. Default: event or status."
     )
     origin: str | None = reuse(FitOptions, "origin")
-    missing: str = reuse(FitOptions, "missing")
+    missing: str = reuse(FitOptions, "missing", help="What to do with rows that lack a model value.")
 
-    clusters: tuple[str, ...] = option(
-        Kind("COL", NAMES.convert), "The column that names the family or centre.", (), group="Model", required=True
+    clusters: tuple[str, ...] = reuse(
+        FitOptions,
+        "clusters",
+        kind=Kind("COL", NAMES.convert),
+        help="The column that names the family or centre.",
+        group="Model",
+        required=True,
     )
     horizon: float = option(NUMBER, "The time by which risks are defined.", group="Model", required=True)
     formula: str | None = reuse(FitOptions, "formula", help="Covariates of both risk and timing. Default: none.")
@@ -35,7 +41,7 @@ class Options(Reading):
         "complete",
         group="Model",
     )
-    nodes: int = option(whole(1), "Quadrature nodes per effect; 1 is the Laplace approximation.", 5, group="Model")
+    nodes: int = reuse(Shared, "nodes")
 
     by: str | None = option(COLUMN, "Give the curves for each value of this column.", group="Results")
     out: Path | None = reuse(FitOptions, "out")

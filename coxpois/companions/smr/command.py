@@ -2,14 +2,14 @@
 
 from dataclasses import fields
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from coxpois.companions.result import Result
+from coxpois.companions.result import Result, collects_warnings
 from coxpois.companions.smr import heterogeneity, summary
 from coxpois.companions.smr.areas import Areas, Periods
 from coxpois.companions.smr.counts import read_counts
+from coxpois.companions.smr.figures import area_map, funnel
 from coxpois.companions.smr.options import Options
 from coxpois.companions.smr.tables import area_table, period_table, trend_table
 from coxpois.companions.smr.trend import TrendFit, fit_trend
@@ -25,13 +25,13 @@ _ONLY_WITH = {
 }
 
 
-def run(options: Options) -> Result:
+@collects_warnings
+def run(options: Options, warnings: Warnings) -> Result:
     """Standardized mortality ratios by area, and how much the true ratios differ."""
     _check(options)
-    warnings = Warnings()
     areas = _read(options, warnings)
     places = _locate(options, areas)
-    result = Result(method="smr", options=options, summary="", tables={}, warnings=warnings)
+    result = Result(method="smr", options=options, summary="", tables={})
     result.details = {"areas": len(areas.labels), "observed": areas.observed.sum(), "expected": areas.expected.sum()}
     if len(areas.labels) == 1:  # a whole cohort
         result.tables["areas"], result.summary = area_table(areas, None, None), summary.overall(areas)
@@ -51,12 +51,12 @@ def run(options: Options) -> Result:
         result.converged = trend.converged
         parts.append(summary.trend(result.trend, str(options.period), middle, options.nodes))
     result.summary = "\n\n".join([*parts, summary.ranking(table)])
-    result.figures["funnel"] = partial(_draw, "funnel", areas)
+    result.figures["funnel"] = partial(funnel, areas)
     if places:
         maps = {"map": ("eb", "Empirical Bayes ratio", found.estimates[method].mean)}
         if trend:
             maps["trend_map"] = ("trend", "Relative trend", 1.0)
-        result.figures |= {name: partial(_draw, "area_map", places, table, *what) for name, what in maps.items()}
+        result.figures |= {name: partial(area_map, places, table, *what) for name, what in maps.items()}
     return result
 
 
@@ -116,9 +116,3 @@ def _trend(periods: Periods, nodes: int, warnings: Warnings) -> TrendFit:
         if deviation == 0:
             warnings.add(f"The variance of the areas' {name}s is estimated at 0, so every relative {name} is 1.")
     return fit
-
-
-def _draw(name: str, *arguments: Any) -> Any:
-    from coxpois.companions.smr import figures  # matplotlib is slow to import
-
-    return getattr(figures, name)(*arguments)

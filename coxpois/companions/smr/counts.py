@@ -1,19 +1,17 @@
 """Read --counts: observed counts with expected counts, trials, or populations by age."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
-from coxpois.companions.columns import Rows, is_blank, plain, positions, read_rows
+from coxpois.companions.columns import Rows, find_column, plain, positions, read_rows
 from coxpois.companions.smr.areas import Areas, Periods
 from coxpois.companions.smr.bands import band_limits
 from coxpois.companions.smr.options import Options
 from coxpois.companions.smr.reference import exchangeable_rates, pooled_rates
 from coxpois.errors import InputError
 from coxpois.messages import Warnings, count
-from coxpois.options.declare import flag
 from coxpois.tables.geometry import join_labels
 from coxpois.tables.roles import listing
 from coxpois.tables.source import Table, open_table
@@ -68,18 +66,6 @@ def read_counts(options: Options, warnings: Warnings) -> Areas:
     )
     _warn_of_total(areas, warnings)
     return areas
-
-
-def find_column(table: Table, role: str, given: str | None, usual: Sequence[str] = ()) -> str | None:
-    """The column that the option names, else the one with the role's own name, else with its one usual name."""
-    if given:
-        return table.require(given, flag(role))
-    if found := table.find(role):
-        return found
-    others = [column for name in usual if (column := table.find(name))]
-    if len(others) > 1:
-        raise InputError(f"{table.name} has both '{others[0]}' and '{others[1]}'. Say which with {flag(role)}.")
-    return others[0] if others else None
 
 
 def _columns(table: Table, options: Options) -> Columns:
@@ -153,11 +139,7 @@ def _internal(
 ) -> tuple[np.ndarray, pl.DataFrame, str]:
     """Each row's expected count, the table of rates, and a line that says how they were made."""
     population = rows.amounts(str(columns.population))
-    rows.refuse(
-        observed > population,
-        lambda k: f"has more cases than people: {plain(observed[k])} in a population of {plain(population[k])}",
-        "Correct the counts.",
-    )
+    rows.refuse_excess(observed, population)
     if columns.groups:
         groups, group = _levels(rows, columns.groups)
     else:
@@ -177,7 +159,7 @@ def _internal(
 
 
 def _periods(rows: Rows, column: str, area: np.ndarray, observed: np.ndarray, expected: np.ndarray) -> Periods:
-    _refuse_blanks(rows, column)
+    rows.filled(column)
     first, last = band_limits(rows.table, rows.frame[column])
     middles = np.where(np.isnan(last), first, (first + last) / 2)
     times, examples, period = np.unique(middles, return_index=True, return_inverse=True)
@@ -189,14 +171,9 @@ def _periods(rows: Rows, column: str, area: np.ndarray, observed: np.ndarray, ex
 
 def _levels(rows: Rows, columns: list[str]) -> tuple[pl.DataFrame, np.ndarray]:
     for column in columns:
-        _refuse_blanks(rows, column)
+        rows.filled(column)
     levels = rows.frame[columns].unique(maintain_order=True)
     return levels, positions(rows.frame[columns], levels)
-
-
-def _refuse_blanks(rows: Rows, column: str) -> None:
-    blank = is_blank(rows.table.read([column])[column])
-    rows.refuse(blank, lambda _: f"has no value in '{column}'", "Fill it in, or remove the row.")
 
 
 def _cross(area: np.ndarray, level: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -1,21 +1,22 @@
 """The funnel plot and the map."""
 
+from typing import Any
+
 import numpy as np
 import polars as pl
-from matplotlib.colors import LogNorm
-from matplotlib.figure import Figure
 from scipy import special
 
 from coxpois.companions.smr.areas import Areas
-from coxpois.results.canvas import BLUE, GREY, ORANGE, canvas, ratio_axis
 from coxpois.tables.geometry import Locations
 
 NAMED = 6  # outlying areas that get their label
 LIMITS = {"95%": (0.025, "--"), "99.8%": (0.001, ":")}
 
 
-def funnel(areas: Areas) -> Figure:
+def funnel(areas: Areas) -> Any:
     """Each ratio against its expected count, with the limits that chance alone gives about the overall ratio."""
+    from coxpois.results.canvas import BLUE, GREY, ORANGE, canvas, ratio_axis  # matplotlib is slow to import
+
     e, ratios = areas.expected, areas.ratios
     mean = areas.observed.sum() / e.sum()
     risks = None if areas.trials is None else mean * e / areas.trials
@@ -52,8 +53,12 @@ def _limit(level: float, fitted: np.ndarray, risk: np.ndarray | float | None) ->
     return np.where(found > 1e-9, found + 0.5, 0.5 * (level > 0.5))
 
 
-def area_map(places: Locations, areas: pl.DataFrame, column: str, title: str, centre: float) -> Figure:
+def area_map(places: Locations, areas: pl.DataFrame, column: str, title: str, centre: float) -> Any:
     """A dot for each area, on a colour scale that is symmetric in the log about `centre`."""
+    from matplotlib.colors import LogNorm
+
+    from coxpois.results.canvas import GREY, canvas
+
     values = np.maximum(areas[column].to_numpy(), centre / 100)
     reach = max(float(np.exp(np.quantile(np.abs(np.log(values / centre)), 0.99))), 1.01)
     size = float(np.clip(25_000 / len(values), 1, 150))

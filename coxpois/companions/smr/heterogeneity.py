@@ -7,11 +7,11 @@ import polars as pl
 
 from coxpois.companions.smr import moments
 from coxpois.companions.smr.areas import Areas
-from coxpois.companions.smr.intervals import Z
 from coxpois.companions.smr.moments import Homogeneity, Moments
 from coxpois.companions.smr.negative_binomial import GammaFit, fit_gamma
 from coxpois.errors import InputError
 from coxpois.messages import count
+from coxpois.results.wald import Z95
 
 _NUMBERS = ("estimate", "se", "low", "high", "wald_low", "wald_high")
 
@@ -73,4 +73,4 @@ def _binomial(areas: Areas, trials: np.ndarray, mean: float, test_mean: float) -
 
 
 def _wald(value: float, se: float | None) -> tuple[float, ...]:
-    return () if se is None else (value - Z * se, value + Z * se)
+    return () if se is None else (value - Z95 * se, value + Z95 * se)

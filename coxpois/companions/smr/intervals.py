@@ -6,7 +6,6 @@ import numpy as np
 from scipy import special
 
 TAIL = 0.025
-Z = float(special.ndtri(1 - TAIL))
 
 
 class Estimates(NamedTuple):

@@ -1,11 +1,12 @@
 """The options of `coxpois smr`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from coxpois.options.declare import COLUMN, NUMBER, TABLE, Kind, choice, option, pairs, reuse, whole
+from coxpois.companions.vocabulary import Shared
+from coxpois.options.declare import COLUMN, NUMBER, TABLE, Kind, choice, option, pairs, reuse
 from coxpois.options.vocabulary import FitOptions, Reading
 
 PRIORS = (
@@ -24,6 +25,7 @@ PRIORS = (
 _COUNTS, _COHORT, _MODEL = "Counts by area", "A cohort with reference rates", "Model"
 _counts = partial(option, group=_COUNTS)
 _cohort = partial(option, group=_COHORT)
+_shared = partial(reuse, Shared, group=_COUNTS)
 _as_in_fit = partial(reuse, FitOptions, group=_COHORT)
 
 
@@ -50,15 +52,19 @@ def _locations(value: Any) -> dict[str, Any]:
 class Options(Reading):
     """Standardized mortality ratios by area, and how much the true ratios differ."""
 
-    counts: Any = _counts(TABLE, "area, observed, and expected, or trials, or population and age.")
+    counts: Any = _shared(
+        "counts", help="A table with area and observed, and one of: expected; trials; population and age."
+    )
     clusters: tuple[str, ...] = reuse(
         FitOptions, "clusters", help="The columns that name an area. Default for --counts: area.", group=_COUNTS
     )
     observed: str | None = _counts(COLUMN, "The observed count. Default: observed, deaths or cases.")
     expected: str | None = _counts(COLUMN, "The expected count; with trials, the risk per trial. Default: expected.")
     trials: str | None = _counts(COLUMN, "People at risk, for binomial counts. Default: trials.")
-    population: str | None = _counts(COLUMN, "Population, for internal reference rates. Default: population.")
-    age: str | None = _counts(COLUMN, "The age group, in --counts or --rates. Default: age.")
+    population: str | None = _shared(
+        "population", help="Population, for internal reference rates. Default: population."
+    )
+    age: str | None = _shared("age", help="The age group, in --counts or --rates. Default: age.")
     strata: tuple[str, ...] | None = reuse(
         FitOptions, "strata", help="Columns, such as sex, that internal rates differ by beside age.", group=_COUNTS
     )
@@ -66,11 +72,11 @@ class Options(Reading):
         COLUMN, "With --counts, fit each area's risk and trend over this column. In --rates, the period's column."
     )
     locations: dict[str, Any] = _counts(
-        Kind("FILE", _locations, paths=True), "The area's column with x, y or lon, lat. Draws a map.", {}
+        Kind("FILE", _locations, paths=True), "A table of the area's column with x, y or lon, lat. Draws a map.", {}
     )
 
     primary: Any = _as_in_fit("primary")
-    rates: Any = _cohort(TABLE, "rate, by age and period (where each band starts) and any other keys.")
+    rates: Any = _cohort(TABLE, "Reference rates: rate, age and period (where each band starts), other keys.")
     rate: str | None = _cohort(COLUMN, "The column of --rates to use. Default: rate.")
     rate_per: float = _cohort(Kind("X", _positive), "Rates are per this much person-time, such as 100000.", 1.0)
     key: tuple[str, ...] = _as_in_fit("key", help="Other columns that rates differ by. Default: those both have.")
@@ -87,15 +93,17 @@ class Options(Reading):
         Kind("pooled|simple|X", _mean), "The mean for the weighted estimators and the test.", "pooled", group=_MODEL
     )
     prior: str | None = option(
-        Kind("METHOD", choice(*PRIORS).convert),
+        replace(choice(*PRIORS), metavar="METHOD"),
         "The method of heterogeneity.csv behind empirical Bayes. Default: ml_free_mean; with trials, binomial.",
         group=_MODEL,
     )
-    correlation: str = option(
-        choice("exchangeable", "independence"),
-        "Between an area's age groups, for internal rates. Independence gives the pooled rates.",
-        "exchangeable",
+    correlation: str = _shared(
+        "correlation",
+        help="Between an area's age groups, for internal rates. Independence gives the pooled rates.",
+        default="exchangeable",
         group=_MODEL,
     )
-    nodes: int = option(whole(1), "Quadrature nodes for each effect of the trend model; 1 is Laplace.", 7, group=_MODEL)
+    nodes: int = _shared(
+        "nodes", help="Quadrature nodes for each effect of the trend model; 1 is Laplace.", default=7, group=_MODEL
+    )
     out: Path | None = reuse(FitOptions, "out")

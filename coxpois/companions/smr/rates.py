@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from coxpois.companions.columns import is_blank, plain, positions
+from coxpois.companions.columns import find_column, is_blank, plain, positions
 from coxpois.companions.smr.bands import band_limits
-from coxpois.companions.smr.counts import find_column
 from coxpois.companions.smr.options import Options
 from coxpois.errors import InputError
 from coxpois.messages import count

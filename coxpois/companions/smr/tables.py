@@ -5,9 +5,10 @@ import polars as pl
 
 from coxpois.companions.smr import intervals
 from coxpois.companions.smr.areas import Areas, Periods
-from coxpois.companions.smr.intervals import Estimates, Z
+from coxpois.companions.smr.intervals import Estimates
 from coxpois.companions.smr.moments import Moments
 from coxpois.companions.smr.trend import TrendFit
+from coxpois.results.wald import Z95
 
 
 def area_table(areas: Areas, prior: Moments | None, trend: TrendFit | None) -> pl.DataFrame:
@@ -24,7 +25,7 @@ def area_table(areas: Areas, prior: Moments | None, trend: TrendFit | None) -> p
         columns |= _three("eb", intervals.shrunk_binomial(o, n, e / n, prior.mean, prior.variance))
     if trend is not None:
         for name, effect, error in zip(("risk", "trend"), trend.effects.T, trend.effect_errors.T, strict=True):
-            columns |= _three(name, Estimates(*np.exp([effect, effect - Z * error, effect + Z * error])))
+            columns |= _three(name, Estimates(*np.exp([effect, effect - Z95 * error, effect + Z95 * error])))
     return pl.DataFrame(columns)
 
 
@@ -41,14 +42,14 @@ def trend_table(trend: TrendFit) -> pl.DataFrame:
     values = np.append(trend.coefficients, trend.deviations)
     errors = np.append(trend.coefficient_errors, trend.deviation_errors)
     with np.errstate(over="ignore"):  # a standard deviation near 0 has no upper limit on that scale
-        spread = np.exp(Z * trend.deviation_errors / trend.deviations)
+        spread = np.exp(Z95 * trend.deviation_errors / trend.deviations)
     return pl.DataFrame(
         {
             "parameter": ["intercept", "slope", "risk_sd", "trend_sd"],
             "estimate": values,
             "se": errors,
-            "low": np.append(values[:2] - Z * errors[:2], values[2:] / spread),
-            "high": np.append(values[:2] + Z * errors[:2], values[2:] * spread),
+            "low": np.append(values[:2] - Z95 * errors[:2], values[2:] / spread),
+            "high": np.append(values[:2] + Z95 * errors[:2], values[2:] * spread),
         }
     ).fill_nan(None)
 

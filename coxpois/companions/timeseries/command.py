@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from coxpois.companions.odds import increment
-from coxpois.companions.result import Result
+from coxpois.companions.ratios import increment
+from coxpois.companions.result import Result, collects_warnings
 from coxpois.companions.timeseries import tables
 from coxpois.companions.timeseries.daily import Daily, read_daily
 from coxpois.companions.timeseries.options import Options
@@ -21,11 +21,11 @@ from coxpois.threads import Pool
 FEW_REPLICATES = 50
 
 
-def run(options: Options) -> Result:
+@collects_warnings
+def run(options: Options, warnings: Warnings) -> Result:
     """Which outcomes rise on polluted days: a time-series model for each site and outcome, pooled across sites."""
     if options.bootstrap == 1:
         raise InputError("--bootstrap 1 gives no spread. Give 0 for the model's intervals, or a few hundred.")
-    warnings = Warnings()
     daily = read_daily(options, warnings)
     limits, per = np.array([np.inf, *options.below]), _per(options, daily)
     resamples = (
@@ -60,7 +60,6 @@ def run(options: Options) -> Result:
             "z": tables.critical_value(len(daily.counts)),
             "failed_refits": failed,
         },
-        warnings=warnings,
     )
 
 

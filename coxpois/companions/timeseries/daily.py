@@ -87,12 +87,8 @@ def _keyed_rows(table: Table, roles: Roles) -> Rows:
     frame = table.read([*keys, roles.exposure, *filter(None, [roles.population]), *roles.weather, *roles.covariates])
     labels = to_labels(frame[roles.site]).fill_null("") if roles.site else pl.repeat("all", table.height, eager=True)
     rows = Rows(table, frame, "site", labels)
-
-    def refuse_blank(column: str) -> None:
-        rows.refuse(is_blank(frame[column]), lambda _: f"has no value in '{column}'", "Fill it in, or remove the row.")
-
     for column in keys:
-        refuse_blank(column)
+        rows.filled(column)
     return rows
 
 

@@ -5,10 +5,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from coxpois.options.declare import COLUMN, NAMES, NUMBER, TABLE, Kind, option, reuse, whole
+from coxpois.companions.vocabulary import Shared
+from coxpois.options.declare import COLUMN, NAMES, NUMBER, Kind, option, reuse, whole
 from coxpois.options.vocabulary import FitOptions, Reading
 
-_table = partial(option, group="Table")
+_table = partial(option, group="Tables")
 _model = partial(option, group="Model")
 
 
@@ -20,13 +21,17 @@ def _distinct(metavar: str, each: Kind) -> Kind:
 class Options(Reading):
     """Which outcomes rise on polluted days: a time-series model for each site and outcome, pooled across sites."""
 
-    counts: Any = _table(TABLE, "One row per site, date and age group, with a count for each outcome.", required=True)
+    counts: Any = reuse(
+        Shared, "counts", help="One row per site, date and age group, with a count for each outcome.", required=True
+    )
     outcomes: tuple[str, ...] = _table(NAMES, "The columns of counts. Default: numeric columns with no role.", ())
     exposure: str | None = _table(COLUMN, "The day's concentration. Default: exposure, pm25 or pm.")
     site: str | None = _table(COLUMN, "The site. Default: site, city or county.")
     date: str | None = _table(COLUMN, "The date, or a day number. Default: date.")
-    age: str | None = _table(COLUMN, "The age group. Default: age or age_group; with none, one group.")
-    population: str | None = _table(COLUMN, "The number at risk. Default: population or at_risk; with none, constant.")
+    age: str | None = reuse(Shared, "age", help="The age group. Default: age or age_group; with none, one group.")
+    population: str | None = reuse(
+        Shared, "population", help="The number at risk. Default: population or at_risk; with none, constant."
+    )
     temperature: str | None = _table(COLUMN, "The day's temperature. Default: temperature or temp.")
     dew_point: str | None = _table(COLUMN, "The day's dew point. Default: dew_point, dewpoint or dew.")
 

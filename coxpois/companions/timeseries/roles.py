@@ -7,7 +7,7 @@ from coxpois.design.formula import Formula, parse
 from coxpois.errors import InputError
 from coxpois.messages import Warnings, note
 from coxpois.options.declare import flag
-from coxpois.tables.roles import is_code, listing
+from coxpois.tables.roles import find_role, is_code, listing
 from coxpois.tables.source import Table
 
 USUAL_NAMES = {
@@ -19,6 +19,7 @@ USUAL_NAMES = {
     "temperature": ("temperature", "temp"),
     "dew_point": ("dew_point", "dewpoint", "dew"),
 }
+REQUIRED = ("date", "exposure")
 # Degrees of freedom of the splines of the day's value and of the three days before.
 WEATHER_DF = {"temperature": 6, "dew_point": 3}
 CALENDAR = {"year", "month", "day", "week", "weekday", "dow", "doy", "time", "season", "holiday"}
@@ -41,13 +42,11 @@ class Roles:
 
 
 def find_roles(table: Table, options: Options, warnings: Warnings) -> Roles:
-    found = {role: column for role in USUAL_NAMES if (column := _column(table, role, getattr(options, role)))}
-    for role in ("date", "exposure"):
-        if role not in found:
-            raise InputError(
-                f"{table.name} has no column named {' or '.join(USUAL_NAMES[role])}. Name it with {flag(role)}. "
-                f"The columns are {listing(list(table.schema))}."
-            )
+    found = {
+        role: column
+        for role, usual in USUAL_NAMES.items()
+        if (column := find_role(table, role, getattr(options, role), usual=usual, required=role in REQUIRED))
+    }
     for role in [role for role in WEATHER_DF if role not in found]:
         warnings.add(f"The fit is not adjusted for {role.replace('_', ' ')}. Name its column with {flag(role)}.")
     formula = parse(options.formula, list(table.schema)) if options.formula else None
@@ -60,15 +59,6 @@ def find_roles(table: Table, options: Options, warnings: Warnings) -> Roles:
     weather = {found[role]: df for role, df in WEATHER_DF.items() if role in found}
     site, age, population = (found.get(role) for role in ("site", "age", "population"))
     return Roles(found["date"], found["exposure"], site, age, population, weather, formula, outcomes)
-
-
-def _column(table: Table, role: str, given: str | None) -> str | None:
-    if given:
-        return table.require(given, flag(role))
-    found = [column for name in USUAL_NAMES[role] if (column := table.find(name))]
-    if len(found) > 1:
-        raise InputError(f"{table.name} has both '{found[0]}' and '{found[1]}'. Say which with {flag(role)}.")
-    return found[0] if found else None
 
 
 def _spare(table: Table, taken: list[str]) -> list[str]:

@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from coxpois.companions.timeseries.daily import Daily
 from coxpois.companions.timeseries.pooling import pool
 from coxpois.companions.timeseries.stages import SiteFits
 from coxpois.messages import count
 from coxpois.results import text
+from coxpois.results.wald import two_sided_p
 
 MOST_ROWS_PRINTED = 25
 
@@ -53,7 +54,7 @@ def coefficient_table(
     centre, error = (coef, se) if replicates is None else (mean, spread)
 
     outcomes = len(daily.roles.outcomes)
-    p = 2 * ndtr(-np.abs(centre / error))
+    p = two_sided_p(centre / error)
     sides = {"rr_low": -critical_value(outcomes), "rr_high": critical_value(outcomes)}
     sides |= {"uncorrected_low": -critical_value(1), "uncorrected_high": critical_value(1)}
     with np.errstate(over="ignore"):

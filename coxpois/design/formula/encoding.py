@@ -90,11 +90,6 @@ class Encoding:
         """The levels of each variable that is used as categories."""
         return {factor.expression.value: factor.levels for factor in self._categorical_columns()}
 
-    @property
-    def references(self) -> dict[str, str]:
-        """The reference level of each variable that is used as categories."""
-        return {factor.expression.value: factor.reference for factor in self._categorical_columns()}
-
     def _categorical_columns(self) -> Iterator[Categorical]:
         factors = (factor for term in self.terms for factor in term.factors)
         return (factor for factor in factors if isinstance(factor, Categorical) and factor.expression.op == "column")

@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 
 from coxpois.companions.groups import read_groups
-from coxpois.companions.sample_options import SampleOptions
+from coxpois.companions.vocabulary import SampleOptions
 from coxpois.errors import FitWarning, InputError
 from coxpois.messages import Warnings
 
