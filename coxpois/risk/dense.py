@@ -6,7 +6,8 @@ from coxpois.compiled import kernel
 from coxpois.design.block import frozen
 
 Array = np.ndarray
-_TILE_BYTES = 200_000  # a scaled tile stays in a core's own cache until BLAS has read it
+_TILE_ROWS = 256  # a scaled tile stays in a core's own cache while it is used
+_NARROW = 100  # up to this many columns, BLAS spends more on packing than our own loop loses to it
 
 
 @kernel(fast=True)
@@ -26,20 +27,38 @@ def add_rows(out: Array, to: Array, scale: Array | float, x: Array, rows: Array 
 
 
 @kernel(fast=True)
-def _scale_rows(x: Array, weight: Array, out: Array) -> None:
-    for k in range(len(out)):
-        root = np.sqrt(max(weight[k], 0.0))
-        for m in range(x.shape[1]):
-            out[k, m] = root * x[k, m]
+def _narrow_gram(x: Array, weight: Array, tile: Array, out: Array) -> None:
+    """The lower triangle, three columns by three at a time so that nine sums stay in registers."""
+    rows, width = x.shape
+    for begin in range(0, rows, _TILE_ROWS):
+        size = min(_TILE_ROWS, rows - begin)
+        for k in range(size):
+            root = np.sqrt(max(weight[begin + k], 0.0))
+            for m in range(width):
+                tile[m, k] = root * x[begin + k, m]
+        for i in range(0, width, 3):
+            a, b, c = tile[i], tile[i + 1], tile[i + 2]
+            for j in range(0, i + 1, 3):
+                u, v, w = tile[j], tile[j + 1], tile[j + 2]
+                au = av = aw = bu = bv = bw = cu = cv = cw = 0.0
+                for k in range(size):
+                    au, av, aw = au + a[k] * u[k], av + a[k] * v[k], aw + a[k] * w[k]
+                    bu, bv, bw = bu + b[k] * u[k], bv + b[k] * v[k], bw + b[k] * w[k]
+                    cu, cv, cw = cu + c[k] * u[k], cv + c[k] * v[k], cw + c[k] * w[k]
+                for n, total in enumerate((au, av, aw, bu, bv, bw, cu, cv, cw)):
+                    out[i + n // 3, j + n % 3] += total
 
 
 def gram(x: Array, weight: Array) -> Array:
     """X' diag(weight) X, for weights that are not negative."""
-    x, weight, width = frozen(x), frozen(weight), x.shape[1]
-    step = max(256, _TILE_BYTES // (8 * max(width, 1)))
-    out, buffer = np.zeros((width, width)), np.empty((min(step, len(x)), width))
-    for begin in range(0, len(x) if width else 0, step):
-        tile = buffer[: len(x) - begin]
-        _scale_rows(x[begin : begin + step], weight[begin : begin + step], tile)
+    width = x.shape[1]
+    if width <= _NARROW:
+        out = np.zeros((width + 2, width + 2))
+        _narrow_gram(frozen(x), frozen(weight), np.zeros((width + 2, _TILE_ROWS + 8)), out)
+        lower = out[:width, :width]
+        return np.where(np.tri(width, dtype=bool), lower, lower.T)
+    out, roots = np.zeros((width, width)), np.sqrt(np.maximum(weight, 0.0))[:, None]
+    for begin in range(0, len(x), 2 * _TILE_ROWS):
+        tile = x[begin : begin + 2 * _TILE_ROWS] * roots[begin : begin + 2 * _TILE_ROWS]
         out += tile.T @ tile
     return out

@@ -38,7 +38,7 @@ class Rows:
         self.effect = None if point.effects is None else point.effects[block.leaves][block.leaf]
 
         width = block.x.shape[1]
-        self.eta = block.x @ point.beta[:width] + block.offset
+        self.eta = block.x @ point.beta[:width] + block.offset if point.beta.any() else block.offset
         self.log_factor = np.where(block.live, block.z @ point.beta[width:], -np.inf)
         eta = np.where(block.lo < block.hi, self.eta, -np.inf)  # a row that meets no event must not set the shift
         top, top_factor = np.maximum.reduceat(eta, block.stratum_rows[:-1]), max(self.log_factor.max(), -1e300)

@@ -53,6 +53,7 @@ class RandomSolution:
     at_bound: dict[tuple[int, str], np.ndarray]  # for those that were estimated, by group
     events: np.ndarray  # by leaf
     risk: np.ndarray  # by leaf: the events expected at an effect of 1
+    between: np.ndarray  # by coefficient: the share of Khat that lies between leaves
     level_effects: list[np.ndarray]
     level_errors: list[np.ndarray]
 
@@ -275,6 +276,12 @@ def _inverse_root(matrix: np.ndarray) -> np.ndarray:
     return (scale[:, None] * directions / np.sqrt(np.maximum(sizes, 1e-14))) @ directions.T
 
 
+def _between_leaves(sums: "Sums", effects: np.ndarray) -> np.ndarray:
+    assert sums.leaf_slopes is not None
+    fitted = np.maximum(sums.leaf_risk * effects, 1e-300)[:, None]
+    return (sums.leaf_slopes**2 / fitted).sum(axis=0) / np.maximum(_khat(sums).diagonal(), 1e-300)
+
+
 def _conclude(run: Picard, options: FitOptions, warnings: Warnings) -> RandomSolution:
     totals, settings, structure = run.totals(), run.dispersion.settings(), run.structure
     algebra = Algebra.at(structure, settings, totals.risk)
@@ -297,6 +304,7 @@ def _conclude(run: Picard, options: FitOptions, warnings: Warnings) -> RandomSol
         beta=run.beta,
         effects=run.effects,
         vcov=invert(information),
+        between=_between_leaves(run.current(), run.effects),
         df=uncertainty.df,
         loglik=float(run.current().loglik),
         converged=run.converged and solved and not runaway(run.dispersion),
