@@ -71,8 +71,11 @@ class Options(Reading):
     period: str | None = _counts(
         COLUMN, "With --counts, fit each area's risk and trend over this column. In --rates, the period's column."
     )
-    locations: dict[str, Any] = _counts(
-        Kind("FILE", _locations, paths=True), "A table of the area's column with x, y or lon, lat. Draws a map.", {}
+    locations: dict[str, Any] = _as_in_fit(
+        "locations",
+        kind=Kind("FILE", _locations, paths=True),
+        help="A table of the area's column with x, y or lon, lat. Draws a map.",
+        group=_COUNTS,
     )
 
     primary: Any = _as_in_fit("primary")

@@ -1,0 +1,117 @@
+"""The public surface only grows. surface.json pins it; `python tests/test_surface.py --repin` replaces the pin.
+
+Tables and records come from data_schema/, which tests/schemas holds to what the commands really write.
+"""
+
+import dataclasses
+import inspect
+import json
+import re
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import coxpois
+from coxpois.commands import COMMANDS
+from coxpois.companions.result import Result
+from coxpois.covariance.protocol import Covariance, Pairs
+from coxpois.options.declare import FLAG, flag
+from coxpois.runs.checking import Check
+from coxpois.runs.comparing import Comparison
+from coxpois.runs.simulation import Simulation
+
+PIN = Path(__file__).with_name("surface.json")
+SCHEMAS = Path(__file__).parents[1] / "data_schema"
+HANDED_OUT = (Check, Comparison, Covariance, Pairs, Result, Simulation)  # users meet them, but never make them
+INTERNAL = {"Pairs.layout", "Result.options"}  # other modules need them; users are not promised them
+
+
+def arguments(name, function):
+    yield name, "function"
+    for place, own in enumerate(own for own in inspect.signature(function).parameters.values() if own.name != "self"):
+        kind = f"position {place}" if own.kind == own.POSITIONAL_OR_KEYWORD else own.kind.description
+        yield f"{name}({own.name})", kind + ("" if own.default is own.empty else f", default {own.default!r}")
+
+
+def members(cls):
+    name = cls.__name__
+    yield name, f"class({', '.join(base.__name__ for base in cls.__bases__)})"
+    stored = re.findall(r"\bself\.(\w+)(?:: [^=\n]+)? = ", inspect.getsource(cls))
+    for member in {*vars(cls), *inspect.get_annotations(cls), *stored}:
+        if member.startswith("_") or f"{name}.{member}" in INTERNAL:
+            continue
+        if inspect.isfunction(value := getattr(cls, member, None)) or inspect.ismethod(value):
+            yield from arguments(f"{name}.{member}", value)
+        else:
+            yield f"{name}.{member}", "attribute"
+
+
+def python_surface():
+    for name in coxpois.__all__:
+        value = getattr(coxpois, name)
+        if inspect.isclass(value):
+            yield from members(value)
+        else:
+            yield from arguments(name, value) if callable(value) else [(name, type(value).__name__)]
+    yield from ((key, value) for key, value in arguments("Parameter", coxpois.Parameter) if key != "Parameter")
+    for cls in HANDED_OUT:
+        yield from members(cls)
+
+
+def command_surface():
+    for name, command in COMMANDS.items():
+        yield f"coxpois {name}", f"takes {command.positional or 'a control file'}, writes to {command.default_out}"
+        for field in dataclasses.fields(command.options):
+            if field.name == command.positional:
+                continue
+            kind, default, key = field.metadata["kind"], field.metadata["default"], f"coxpois {name} {flag(field.name)}"
+            traits = {"switch": kind is FLAG, "repeatable": kind.repeatable, "required": field.metadata["required"]}
+            yield key, ", ".join([f"default {default!r}", *(trait for trait, has in traits.items() if has)])
+            yield from ((f"{key} {word}", "choice") for word in kind.words)
+
+
+def file_surface():
+    for path in SCHEMAS.glob("*/tables.json"):
+        described = json.loads(path.read_text(encoding="utf-8"))
+        for table in described["inputs"] + described["outputs"]:
+            where = f"writes {table['path']}" if "path" in table else f"reads {flag(table['name'])}"
+            for field in table["schema"]["fields"]:
+                for name in (field["name"], *field.get("aliases", ())):
+                    yield f"{path.parent.name} {where}: {name}", field["type"]
+    for path in SCHEMAS.glob("*/record.json"):
+        described = json.loads(path.read_text(encoding="utf-8"))
+        for key, own in described["properties"].items():
+            if not own["description"].startswith("For coxpois's own use"):
+                yield f"{path.parent.name} writes {described['title']}: {key}", str(own["type"])
+
+
+def surface():
+    return dict(sorted([*python_surface(), *command_surface(), *file_surface()]))
+
+
+def pinned():
+    return json.loads(PIN.read_text(encoding="utf-8"))
+
+
+def test_nothing_pinned_is_gone_or_changed():
+    now = surface()
+    broken = {key: f"was {was}; now {now.get(key, 'gone')}" for key, was in pinned().items() if now.get(key) != was}
+    assert broken == {}, "users rely on these"
+
+
+def test_everything_public_is_pinned():
+    new = sorted(surface().keys() - pinned().keys())
+    assert new == [], "make these private, or promise them with `python tests/test_surface.py --repin`"
+
+
+def test_no_module_hides_a_function_of_its_name():
+    for command in COMMANDS.values():
+        import_module(f"coxpois.{command.run_at.partition(':')[0]}")
+    assert all(inspect.isfunction(getattr(coxpois, name)) for name in COMMANDS)
+    assert dir(coxpois) == sorted(coxpois.__all__)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] != ["--repin"]:
+        sys.exit("To replace the pin, give --repin. Then read its diff: a line that goes breaks somebody's script.")
+    PIN.write_text(json.dumps(surface(), indent=0) + "\n", encoding="utf-8")
