@@ -42,6 +42,7 @@ class Evaluate(Job):
             block.leaves,
             tally(block.leaf, weight * expected.at_unit_effect, len(block.leaves)),
             expected.deviations(block.leaf, len(block.leaves), weight) if self.leaf_slopes else None,
+            expected.rows.reach(),
         )
 
     def per_unit(self, block: Block, hazards: Hazards) -> Any:

@@ -48,6 +48,11 @@ class Rows:
         self.shift = np.repeat(top + top_factor, np.diff(block.stratum_slots))
         self.event_slots, self.event_intervals = block.hi[block.events], block.last[block.events]
 
+    def reach(self) -> float:
+        """How far the covariates take any log risk from that of its stratum's centre."""
+        own = np.abs(self.eta - self.block.offset).max(where=self.block.lo < self.block.hi, initial=0.0)
+        return float(own + np.abs(self.log_factor).max(where=self.block.live, initial=0.0))
+
     def with_effect(self, values: Array) -> Array:
         return values if self.effect is None or self.point.expected else values * self.effect
 

@@ -30,6 +30,7 @@ class Sums:
     squares: Array | None  # the diagonal of X' diag(e) X, which is the scale of Khat's rounding errors
     leaf_risk: Array  # Q
     leaf_slopes: Array | None  # J
+    reach: float  # the largest |x'beta|, with x centred
 
 
 @dataclass(frozen=True)
@@ -96,13 +97,14 @@ class Sweep:
         expected: bool = False,
     ) -> Sums:
         leaves, width, kept = len(self.leaf_events), self.width, self.columns
-        loglik, score, risk = 0.0, np.zeros(width), np.zeros(leaves)
+        loglik = reach = 0.0
+        score, risk = np.zeros(width), np.zeros(leaves)
         squares, mean_squares = np.zeros((width, width)), np.zeros((width, width))
         slopes = np.zeros((leaves if leaf_slopes else 0, width))
         job = jobs.Evaluate(information, leaf_slopes)
-        for _, of_unit, (q, own_squares, own_leaves, own_risk, own_slopes) in self.run(
-            self.point(beta, effects, expected), job
-        ):
+        for _, of_unit, of_block in self.run(self.point(beta, effects, expected), job):
+            q, own_squares, own_leaves, own_risk, own_slopes, own_reach = of_block
+            reach = max(reach, own_reach)
             score += q
             risk[own_leaves] += own_risk
             if of_unit is not None:
@@ -119,6 +121,7 @@ class Sweep:
             np.diag(squares)[kept] if information else None,
             np.maximum(risk, 0.0),
             slopes[:, kept] if leaf_slopes else None,
+            reach,
         )
 
     def leaf_product(self, beta: Array, effects: Array, vectors: Array, expected: bool = False) -> Array:

@@ -19,8 +19,11 @@ State = dict[str, np.ndarray]
 # taken out. Rounding alone leaves up to about 1e-12.
 ALIAS_TOLERANCE = 1e-11
 _CONVERGED = 1e-14  # the step is below 1e-7 standard errors, and the error after it is about its square
-_FLAT = 1e-9  # nothing is left to gain, though a coefficient may still be moving
+_FLAT = 1e-10  # of the log-likelihood: nothing is left to gain, though a coefficient may still be moving
+_STRIDE = 12.0  # one step may take the largest |x'beta| to three times what it was, and this much more
 _HALVINGS = 60
+_ARRAYS, _NUMBERS = ("beta", "last_step", "score", "inverse"), ("loglik", "reach", "flat_steps")
+_HISTORY = ("iteration", "loglik", "change", "seconds")
 
 
 @dataclass(frozen=True)
@@ -73,9 +76,7 @@ def solve(
     """Fit from zero, leaving out aliased columns."""
     if resume is None:
         sums, kept = at_zero(sweep)
-        assert sums.information is not None
-        inverse = invert(sums.information[np.ix_(kept, kept)])
-        resume = Newton.beginning(np.zeros(kept.sum()), sums.loglik, sums.score[kept], inverse) | {"kept": kept}
+        resume = Newton.beginning(np.zeros(kept.sum()), sums, kept)
     run = Newton(sweep.keeping(resume["kept"]), resume)
     while not run.finished(most):
         run.step()
@@ -89,8 +90,7 @@ def refit(sweep: Sweep, beta: np.ndarray, most: int) -> Solution:
     """From a warm start, with all the sweep's columns."""
     sums = sweep.evaluate(beta)
     assert sums.information is not None and sums.squares is not None
-    state = Newton.beginning(beta, sums.loglik, sums.score, invert(np.nan_to_num(sums.information)))
-    run = Newton(sweep, state | {"kept": np.ones(len(beta), bool)})
+    run = Newton(sweep, Newton.beginning(beta, sums, np.ones(len(beta), bool)))
     run.stuck = not (np.isfinite(sums.loglik) and independent_columns(sums.information, sums.squares).all())
     while not run.finished(most):
         run.step()
@@ -102,29 +102,26 @@ class Newton:
 
     def __init__(self, sweep: Sweep, state: State) -> None:
         self.sweep, self.fixed = sweep, {name: state[name] for name in ("kept", "null_loglik", "first_error")}
-        self.beta, self.score, self.inverse = state["beta"], state["score"], state["inverse"]
-        self.last_step = state["last_step"]
-        self.loglik, self.flat_steps = float(state["loglik"]), int(state["flat_steps"])
-        self.fresh, self.stuck = bool(state["fresh"]), bool(state["stuck"])
+        self.beta, self.last_step, self.score, self.inverse = (state[name] for name in _ARRAYS)
+        self.loglik, self.reach, self.flat_steps = (float(state[name]) for name in _NUMBERS)
+        self.lost, self.fresh, self.stuck = state["lost"], bool(state["fresh"]), bool(state["stuck"])
         self.history = [tuple(line) for line in state["history"]]
         # Weights far below 1 shrink every decrement with them.
         self.unit = min(1.0, float(sweep.leaf_events.sum()))
+        self.flat = _FLAT * (1 + abs(float(state["null_loglik"])) / self.unit)
 
     @staticmethod
-    def beginning(beta: np.ndarray, loglik: float, score: np.ndarray, inverse: np.ndarray) -> State:
-        state = {
-            "beta": beta,
-            "loglik": loglik,
-            "score": score,
-            "inverse": inverse,
-            "null_loglik": loglik,
-            "last_step": 0 * beta,
-        }
-        state |= {"first_error": np.sqrt(inverse.diagonal()), "fresh": True, "stuck": False, "flat_steps": 0}
-        return {name: np.asarray(value) for name, value in state.items()} | {"history": np.zeros((0, 4))}
+    def beginning(beta: np.ndarray, sums: Sums, kept: np.ndarray) -> State:
+        """`beta` is for the kept columns, and `sums` for all."""
+        inverse = invert(np.nan_to_num(np.asarray(sums.information))[np.ix_(kept, kept)])
+        state = dict(zip(_ARRAYS, (beta, 0 * beta, sums.score[kept], inverse), strict=True))
+        numbers = dict(zip(_NUMBERS, (sums.loglik, sums.reach, 0), strict=True))
+        numbers |= {"null_loglik": sums.loglik, "fresh": True, "stuck": False}
+        state |= {"kept": kept, "first_error": np.sqrt(inverse.diagonal()), "lost": np.zeros(len(beta), bool)}
+        return state | {name: np.asarray(value) for name, value in numbers.items()} | {"history": np.zeros((0, 4))}
 
     def save(self) -> State:
-        names = ("beta", "last_step", "loglik", "score", "inverse", "fresh", "stuck", "flat_steps", "history")
+        names = (*_ARRAYS, *_NUMBERS, "lost", "fresh", "stuck", "history")
         return self.fixed | {name: np.asarray(getattr(self, name)) for name in names}
 
     @property
@@ -138,9 +135,10 @@ class Newton:
     @property
     def diverging(self) -> np.ndarray:
         """Coefficients that still take real steps though the likelihood has stopped rising."""
-        moving = np.abs(self.direction) > 1e-3 * self.fixed["first_error"] * np.sqrt(self.unit)
-        steady = np.abs(self.direction) > 0.1 * np.abs(self.last_step)  # on the way to a finite value, steps shrink
-        return moving & steady & (self.decrement < _FLAT)
+        step = np.abs(self.direction)
+        moving = step > 1e-3 * self.fixed["first_error"] * np.sqrt(self.unit)
+        steady = step > 0.6 * np.abs(self.last_step)  # on the way to a finite value, steps shrink
+        return moving & steady & (self.decrement < self.flat)
 
     @property
     def converged(self) -> bool:
@@ -150,60 +148,67 @@ class Newton:
         return self.converged or self.stuck or len(self.history) >= most
 
     def step(self) -> None:
-        began, decrement, step = time.perf_counter(), self.decrement, self.direction
+        began, change, step = time.perf_counter(), np.sqrt(max(self.decrement, 0)), self.direction
         # Stale steps pay only while the iteration is healthy, and the last point needs its own information.
-        refresh = not self.fresh or len(self.history) > 3 or decrement < 1e-4 or len(step) < 8
+        refresh = not self.fresh or len(self.history) > 3 or change < 1e-2 or len(step) < 8
+        furthest = _STRIDE + 3 * self.reach
         if self.flat_steps == 1 and (leap := self._leap()) is not None:
-            step, self.flat_steps = leap, 0
-        sums, step = self._search(step, refresh)
+            step, furthest, self.flat_steps = leap, np.inf, 0
+        sums, step = self._search(step, refresh, furthest)
         if sums is None:
             self.stuck = True
         else:
             self._move(sums, step)
-        self.history.append(
-            (len(self.history) + 1, self.loglik, np.sqrt(max(decrement, 0)), time.perf_counter() - began)
-        )
+        self.history.append((len(self.history) + 1, self.loglik, change, time.perf_counter() - began))
 
-    def _search(self, step: np.ndarray, refresh: bool) -> tuple[Sums | None, np.ndarray]:
-        slack = 1e-11 * (abs(self.loglik) + self.unit)  # the log-likelihood's own rounding
-        for halvings in range(_HALVINGS):
-            sums = self.sweep.evaluate(self.beta + step, information=refresh and not halvings)
-            if sums.loglik >= self.loglik - slack:
-                return (self.sweep.evaluate(self.beta + step) if halvings else sums), step
-            step = step / 2
+    def _search(self, step: np.ndarray, refresh: bool, furthest: float) -> tuple[Sums | None, np.ndarray]:
+        """A rare, strong covariate can ask for a step of hundreds, to where the likelihood is higher but quite flat."""
+        for attempt in range(_HALVINGS):
+            sums = self.sweep.evaluate(self.beta + step, information=refresh and not attempt)
+            if furthest < sums.reach < np.inf:
+                step = step * min(0.5, (furthest - self.reach) / (sums.reach + self.reach))
+            elif sums.loglik >= self.loglik - 1e-11 * (abs(self.loglik) + self.unit):  # but for rounding
+                return (self.sweep.evaluate(self.beta + step) if attempt else sums), step
+            else:
+                step = step / 2
         return None, step
 
     def _move(self, sums: Sums, step: np.ndarray) -> None:
         fall, self.fresh = self.score - sums.score, sums.information is not None
-        if sums.information is not None:
-            self.inverse = invert(np.nan_to_num(sums.information))
+        if self.fresh:
+            self._take_information(sums)
         elif (curvature := step @ fall) > 0:
             turn = np.eye(len(step)) - np.outer(step, fall) / curvature
             self.inverse = turn @ self.inverse @ turn.T + np.outer(step, step) / curvature
-        self.beta, self.loglik, self.score = self.beta + step, sums.loglik, sums.score
-        self.last_step = step
+        self.beta, self.last_step, self.score = self.beta + step, step, sums.score
+        self.loglik, self.reach = sums.loglik, sums.reach
         self.flat_steps = self.flat_steps + 1 if self.diverging.any() else 0
+
+    def _take_information(self, sums: Sums) -> None:
+        """A column whose information has sunk into rounding is `lost`: it has gone as far as can be told."""
+        assert sums.information is not None and sums.squares is not None
+        self.inverse = invert(np.nan_to_num(sums.information))
+        self.lost = ~(sums.information.diagonal() > ALIAS_TOLERANCE / 100 * sums.squares + 1e-250)
 
     def _leap(self) -> np.ndarray | None:
         """A wild outlier also flattens the likelihood, until its risk has vanished. Look beyond before giving up."""
-        direction, best, gain = self.direction * self.diverging, None, 1e-6 * self.unit
-        for power in range(1, 24):
-            loglik = self.sweep.evaluate(self.beta + 4.0**power * direction, information=False).loglik
-            if loglik > self.loglik + gain:
-                best, gain = 4.0**power * direction, loglik - self.loglik
-            elif not loglik > self.loglik - gain:
+        direction, best, gain = self.direction * self.diverging, None, (1e-6 + 10 * self.flat) * self.unit
+        for power in range(1, 28):
+            sums = self.sweep.evaluate(beta := self.beta + 4.0**power * direction)
+            # Huge coefficients that cancel leave rounding, which must not pass for a gain.
+            rounding = 1e-14 * np.abs(beta) @ np.sqrt(np.abs(np.asarray(sums.squares)) * self.sweep.leaf_events.sum())
+            if not (sums.loglik > self.loglik - gain and rounding < gain):
                 break
+            if sums.loglik > self.loglik + gain:
+                best, gain = 4.0**power * direction, sums.loglik - self.loglik
         return best
 
     def solution(self) -> Solution:
         converged, diverging = self.converged, self.diverging
-        inverse = self.inverse
         if not self.fresh:
-            inverse = invert(np.nan_to_num(np.asarray(self.sweep.evaluate(self.beta).information)))
+            self._take_information(self.sweep.evaluate(self.beta))
+        diverging = diverging | self.lost
         beta = self.beta + self.direction if converged and not diverging.any() else self.beta
-        history = [
-            dict(zip(("iteration", "loglik", "change", "seconds"), map(float, line), strict=True))
-            for line in self.history
-        ]
+        history = [dict(zip(_HISTORY, map(float, line), strict=True)) for line in self.history]
         kept, null = self.fixed["kept"], float(self.fixed["null_loglik"])
-        return Solution(kept, beta, inverse, self.loglik, null, converged, diverging, history)
+        return Solution(kept, beta, self.inverse, self.loglik, null, converged, diverging, history)

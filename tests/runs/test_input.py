@@ -278,3 +278,25 @@ def test_awkward_column_names(tmp_path):
     assert_same_estimates(result, fit(PRIMARY, formula="x + smoker"))
     assert result.residuals("score").columns[:3] == ["row", "id", "row_"]
     assert result.baseline.columns[:2] == ["time_stratum", "time"]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_reference_level_with_no_events(seed):
+    """All the other levels head for infinity together, and their huge coefficients cancel."""
+    primary = cohort(seed)
+    primary = primary.with_columns(g=pl.when((pl.col("event") == 0) & (ROW % 9 == 0)).then(0).otherwise(1 + ROW % 2))
+    result, rest = fit(primary, formula="x + C(g)"), fit(primary.filter(pl.col("g") > 0), formula="x + C(g)")
+    assert result.converged and result.record["infinite"] == ["C(g)[T.1]", "C(g)[T.2]"]
+    x, first, second = result.coefficients["coef"]
+    assert_close([x, second - first], rest.coefficients["coef"], 1e-6)
+
+
+@pytest.mark.parametrize("people", [100, 20_000])
+def test_a_rare_carrier_who_dies_early(people):
+    """The first Newton step is about as long as the cohort is large."""
+    rows = pl.DataFrame({"stop": np.arange(1, people + 1), "event": 1})
+    assert fit(rows.with_columns(rare=pl.col("stop") == 1)).record["infinite"] == ["rare"]
+    second = fit(rows.with_columns(rare=pl.col("stop") == 2))
+    # The score is 1 - r / (r + n - 1) - r / (r + n - 2), which is 0 at r^2 = (n - 1)(n - 2).
+    assert not second.warnings
+    assert_close(second.coefficients["hr"], [np.sqrt((people - 1) * (people - 2))])
