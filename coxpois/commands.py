@@ -65,7 +65,10 @@ COMMANDS = {
         positional="fits",
     ),
     "check": _core(
-        "Report a cohort's roles, counts and every problem, without fitting.", "FitOptions", "checking:check", None
+        "Given fit's options, report roles, counts and every problem, without fitting.",
+        "FitOptions",
+        "checking:check",
+        None,
     ),
     "load": _core("Import tables once into a store that serves many fits.", "LoadOptions", "importing:load", None),
     "simulate": _core(
@@ -73,8 +76,8 @@ COMMANDS = {
     ),
     "smr": _companion("smr", "Standardized mortality ratios by area, with shrinkage and heterogeneity."),
     "aggregate": _companion("aggregate", "Rate ratios from a survey combined with registry totals."),
-    "hybrid": _companion("hybrid", "The hybrid likelihood of a case-control sample and area totals."),
-    "gee": _companion("gee", "Weighted estimating equations for samples drawn within clusters."),
+    "hybrid": _companion("hybrid", "Odds ratios from area totals and a case-control sample in each area."),
+    "gee": _companion("gee", "Odds ratios from a case-control sample of a clustered cohort."),
     "timeseries": _companion("timeseries", "Daily counts against pollution, site by site and pooled."),
     "incidence": _companion("incidence", "Cumulative incidence of competing risks in clusters."),
 }

@@ -103,3 +103,13 @@ def test_importing_the_package_and_its_functions_loads_nothing_heavy():
     code = "import sys, coxpois; coxpois.fit, coxpois.smr; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert not {"numpy", "polars", "scipy", "numba", "pandas", "h5py", "matplotlib", "cyclopts"} & set(loaded)
+
+
+def test_what_the_tools_import_exists():
+    """Most of them take too long for a test to run."""
+    for path in sorted((Path(__file__).parents[1] / "tools").rglob("*.py")):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and not node.level and top(node.module) == "coxpois":
+                names = [alias.name for alias in node.names]
+                module = __import__(node.module, fromlist=names)
+                assert [name for name in names if not hasattr(module, name)] == [], path.name

@@ -10,9 +10,9 @@ import sys
 
 import numpy as np
 
-from coxpois.companions.smr.intervals import Z
 from coxpois.companions.smr.negative_binomial import fit_gamma
 from coxpois.results.text import table
+from coxpois.results.wald import Z95
 
 VARIANCES = (1 / 6, 0.5, 1)
 TARGET_RUNS = 5000
@@ -28,7 +28,7 @@ def covers(areas: int, variance: float, rng: np.random.Generator) -> tuple[bool,
     expected = np.maximum(rng.poisson(20, areas), 1.0)
     observed = rng.poisson(expected * rng.gamma(1 / variance, variance, areas)) * 1.0
     fit = fit_gamma(observed, expected, free_mean=False)
-    return abs(fit.a - variance) <= Z * (fit.se or 0), fit.low <= variance <= fit.high
+    return abs(fit.a - variance) <= Z95 * (fit.se or 0), fit.low <= variance <= fit.high
 
 
 def main() -> int:

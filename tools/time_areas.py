@@ -1,18 +1,15 @@
 """Time `smr` and `aggregate` on large made-up tables in memory: python tools/time_areas.py"""
 
 import time
-from collections.abc import Iterator
-from types import ModuleType
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from coxpois.companions.aggregate import command as aggregate
-from coxpois.companions.smr import command as smr
-from coxpois.options.declare import resolve
+from coxpois import aggregate, smr
 
-Job = tuple[str, ModuleType, dict[str, Any]]
+Job = tuple[str, Callable[..., Any], dict[str, Any]]
 
 
 def count_jobs(rng: np.random.Generator, areas: int) -> Iterator[Job]:
@@ -51,10 +48,10 @@ def survey_job(rng: np.random.Generator, groups: int, size: int) -> Job:
 def main() -> None:
     rng = np.random.default_rng(1)
     for _, command, options in [*count_jobs(rng, 200), cohort_job(rng, 1000)]:  # compile first
-        command.run(resolve(command.Options, options))
+        command(**options)
     for name, command, options in [*count_jobs(rng, 100_000), cohort_job(rng, 5_000_000), survey_job(rng, 1000, 1000)]:
         wall, cpu = time.perf_counter(), time.process_time()
-        result = command.run(resolve(command.Options, options))
+        result = command(**options)
         wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
         print(f"{name}: {wall:.1f} s ({cpu:.1f} s of CPU){'' if result.converged else ', NOT converged'}", flush=True)
 

@@ -14,6 +14,8 @@ from coxpois.version import __version__
 _ABOUT = """Cox regression for very large cohorts, with time-varying exposure and random effects.
 
 To try it: coxpois simulate, then coxpois fit --primary cohort/acs.parquet --secondary cohort/pm.parquet"""
+_ARGUMENTS = {None: "[CONTROL]", "fit": "FIT", "fits": "FITS..."}
+_WIDEST_METAVAR = 25  # a longer list of choices would be broken in mid-word
 
 
 def make_app(arguments: Sequence[str], execute: Callable[[str, list[str], dict[str, Any]], int]) -> App:
@@ -30,7 +32,8 @@ def make_app(arguments: Sequence[str], execute: Callable[[str, list[str], dict[s
         parameters = _parameters(command) if name in arguments[:1] else []
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-        app.command(run, name=name, help=command.help, group=groups[command.group], sort_key=order)
+        usage = f"Usage: coxpois {name} {_ARGUMENTS[command.positional]} [OPTIONS]"
+        app.command(run, name=name, help=command.help, usage=usage, group=groups[command.group], sort_key=order)
     return app
 
 
@@ -45,13 +48,16 @@ def _parameters(command: Command) -> list[inspect.Parameter]:
     for field in (field for field in fields if field.name != command.positional):
         kind, default = field.metadata["kind"], field.metadata["default"]
         negative = [flag("no_" + field.name)] if kind is FLAG and default is not False else []
+        metavar, text = kind.metavar, help_text(field)
+        if kind.words and len(metavar) > _WIDEST_METAVAR:
+            metavar, text = "CHOICE", f"{text} Choices: {', '.join(kind.words)}."
         declared = Parameter(
             name=flag(field.name),
-            help=help_text(field),
+            help=text,
             group=groups[field.metadata["group"]],
             negative=negative,
             show_default=False,
-            **({} if kind is FLAG else {"metavar": kind.metavar}),
+            **({} if kind is FLAG else {"metavar": metavar}),
         )
         holds: Any = bool if kind is FLAG else list[str] if kind.repeatable else str
         annotation = Annotated[holds | None, declared]

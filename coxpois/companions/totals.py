@@ -27,9 +27,13 @@ def read_totals(table: Table, options: SampleOptions) -> Totals:
     column = table.require(options.group or "group", "--group")
     rows = read_rows(table, "group", [column])
     rows.refuse(~rows.labels.is_first_distinct().to_numpy(), lambda _: "is listed again", "Give one row per group.")
-    population, cases = (rows.amounts(table.require(name, "--totals"), whole=True) for name in ("population", "cases"))
-    rows.refuse_excess(cases, population)
-    return Totals(rows, column, population, cases)
+    return Totals(rows, column, *population_and_cases(rows))
+
+
+def population_and_cases(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    people, cases = (rows.amounts(rows.table.require(name, "--totals"), whole=True) for name in ("population", "cases"))
+    rows.refuse_excess(cases, people)
+    return people, cases
 
 
 def match_groups(table: Table, labels: pl.Series, totals: Totals) -> np.ndarray:

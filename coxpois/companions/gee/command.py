@@ -6,10 +6,11 @@ import numpy as np
 import polars as pl
 
 from coxpois.companions.convergence import convergence_text, warn_of_fit
+from coxpois.companions.gee.auxiliaries import read_auxiliaries
 from coxpois.companions.gee.calibration import calibrated_scores, rake
 from coxpois.companions.gee.equations import Solution, solve_exchangeable, solve_independent
 from coxpois.companions.gee.options import Options
-from coxpois.companions.gee.study import Study, read_auxiliaries, read_study
+from coxpois.companions.gee.study import Study, read_study
 from coxpois.companions.ratios import ratio_forest, ratio_table, ratio_text
 from coxpois.companions.result import Result, collects_warnings
 from coxpois.errors import InputError

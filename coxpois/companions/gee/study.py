@@ -1,21 +1,18 @@
-"""From the user's tables to a weighted sample, and to the totals that it is calibrated to."""
+"""From the user's tables to a weighted sample."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
-from coxpois.companions.cells import Cells, cell_design, read_cells, with_group_covariates
 from coxpois.companions.columns import Rows, plain
-from coxpois.companions.gee.calibration import Auxiliaries
-from coxpois.companions.gee.equations import Sample, summer
+from coxpois.companions.gee.equations import Sample
 from coxpois.companions.gee.options import Options
 from coxpois.companions.groups import Groups, read_groups
 from coxpois.companions.scaling import Columns, standardise
-from coxpois.companions.totals import Totals
-from coxpois.design.formula import parse
+from coxpois.companions.totals import Totals, population_and_cases
 from coxpois.errors import InputError
-from coxpois.messages import Warnings, count, note
+from coxpois.messages import Warnings, count
 from coxpois.tables.roles import listing
 from coxpois.tables.source import Table, open_table
 
@@ -60,9 +57,7 @@ def outcome_counts(totals: Totals) -> np.ndarray:
 
 
 def _overall_counts(table: Table) -> np.ndarray:
-    rows = Rows(table, table.read(), "group", pl.Series(["all"]))
-    people, cases = (rows.amounts(table.require(name, "--totals"), whole=True) for name in ("population", "cases"))
-    rows.refuse(cases > people, lambda _: "has more cases than people", "Correct the counts.")
+    people, cases = population_and_cases(Rows(table, table.read(), "group", pl.Series(["all"])))
     return np.column_stack([people - cases, cases])
 
 
@@ -105,42 +100,3 @@ def _check_clusters(groups: Groups, columns: Columns, warnings: Warnings) -> Non
                     f"'{name}' has one value outside group '{groups.labels[others[0]]}'. A sandwich variance cannot "
                     "see the error of a term that one group decides, so its standard error is far too small."
                 )
-
-
-def read_auxiliaries(options: Options, groups: Groups) -> tuple[list[str], Auxiliaries]:
-    """Each term of --calibrate among non-cases, and then each among cases."""
-    totals, event = groups.totals, groups.events
-    assert totals is not None and event is not None and options.calibrate is not None
-    known = [*groups.table.schema, *(name for name in totals.rows.table.schema if not groups.table.find(name))]
-    formula = parse(options.calibrate, known)
-    if not formula.variables:
-        raise InputError("--calibrate names no variable. The numbers of cases and non-cases are met without it.")
-    if options.cells is None:
-        cells = _whole_groups(groups, totals, formula.variables)
-    else:
-        table = open_table(options.cells, options, "cells")
-        cells = read_cells(table, groups, totals, formula.variables, ["population", "cases"])
-    people, cases = cells.counts["population"], cells.counts["cases"]
-    names, z = cell_design(formula, cells.frame, people, {}, totals.rows.labels.gather(cells.group))
-    if options.design == "stratified" and options.cells is None:
-        note("The stratified weights already reproduce every total of a group covariate; --calibrate changes nothing.")
-    by_group, own = summer(cells.group, len(groups.labels)), z[cells.of_person]
-    auxiliaries = Auxiliaries(
-        values=np.hstack([own * (1 - event[:, None]), own * event[:, None]]),
-        totals=by_group @ np.hstack([z * (people - cases)[:, None], z * cases[:, None]]),
-        counts=outcome_counts(totals),
-    )
-    return [f"'{name}' among {noun}s" for noun in OUTCOMES for name in names], auxiliaries
-
-
-def _whole_groups(groups: Groups, totals: Totals, variables: tuple[str, ...]) -> Cells:
-    for name in variables:
-        if not totals.rows.table.find(name):
-            raise InputError(
-                f"--calibrate uses '{name}', which is no group covariate of {totals.rows.table.name}. "
-                f"Give its totals with --cells: group, {name}, population, cases."
-            )
-    group = np.flatnonzero(totals.population)
-    frame = with_group_covariates(pl.DataFrame(), totals, variables, group)
-    counts = {"population": totals.population[group], "cases": totals.cases[group]}
-    return Cells(group, frame, counts, np.searchsorted(group, groups.group))

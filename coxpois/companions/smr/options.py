@@ -1,6 +1,6 @@
 """The options of `coxpois smr`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -96,7 +96,7 @@ class Options(Reading):
         Kind("pooled|simple|X", _mean), "The mean for the weighted estimators and the test.", "pooled", group=_MODEL
     )
     prior: str | None = option(
-        replace(choice(*PRIORS), metavar="METHOD"),
+        choice(*PRIORS),
         "The method of heterogeneity.csv behind empirical Bayes. Default: ml_free_mean; with trials, binomial.",
         group=_MODEL,
     )
