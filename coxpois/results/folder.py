@@ -42,7 +42,9 @@ def write_csv(frame: pl.DataFrame, path: Path) -> None:
 
 def read_csv(path: Path, schema: dict[str, Any]) -> pl.DataFrame:
     """The table that `write_csv` was given."""
-    frame = pl.read_csv(path.read_bytes(), schema=schema)
+    if not (written := path.read_bytes()).endswith(b"\n"):  # else a number that was cut short would pass
+        raise ValueError(f"{path} is cut short")
+    frame = pl.read_csv(written, schema=schema)
     label = pl.col(pl.String)
     return frame.with_columns(pl.when(label.str.contains(_ACTIVE)).then(label.str.strip_prefix("'")).otherwise(label))
 

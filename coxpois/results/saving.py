@@ -13,6 +13,11 @@ from coxpois.results.record import FORMAT_VERSION
 
 _PARQUET = {"baseline", "eventless_strata", "random_effects"}
 _TYPES = {"String": pl.String, "Float64": pl.Float64, "Int64": pl.Int64, "Boolean": pl.Boolean}
+# What every fit.json of format 1 has. A key that is added later must not be needed, or older fits would be refused.
+_KEYS = """input_rows rows people events person_time strata event_times dates loglik null_loglik converged iterations
+    warnings formula terms aliased infinite covariance model_covariance robust likelihood_ratio wald levels plain_cox
+    history roles secondary kinds windows tolerance largest_strata curves percentiles encoding options versions
+    inputs"""
 
 
 def write_fit(folder: Path, record: dict[str, Any], tables: dict[str, pl.DataFrame]) -> None:
@@ -54,6 +59,8 @@ def read_fit(folder: Path) -> tuple[dict[str, Any], dict[str, pl.DataFrame]]:
             )
         if "method" in record:
             raise InputError(f"{folder} holds the results of `coxpois {record['method']}`, not a Cox fit.")
+        if not (set(_KEYS.split()) <= set(record) and {"coefficients", "baseline"} <= set(record["tables"])):
+            raise LookupError
         tables = {}
         for table, types in record.pop("tables").items():
             name = Path(f"{table}.{'csv' if types else 'parquet'}").name
