@@ -98,11 +98,11 @@ class Dispersion:
             x = [[axis.coordinate(value) for value in settings[axis.depth][axis.name]] for axis in block.axes]
             block.x = np.clip(np.array(x).T, *block.bounds())
 
-    def _trial(self, block: _Block, x: np.ndarray) -> list[Setting]:
+    def _trial(self, block: _Block, x: np.ndarray, settle: bool = True) -> list[Setting]:
         """A range is kept short of its flat end, from which there is no way back, until the solution is close."""
         settings = self.settings()
         for axis, coordinates in zip(block.axes, x.T, strict=True):
-            settings[axis.depth][axis.name] = (axis.settled if self._closing else axis.value)(coordinates)
+            settings[axis.depth][axis.name] = (axis.settled if settle and self._closing else axis.value)(coordinates)
         return settings
 
     def _equations(self, block: _Block, totals: Totals, x: np.ndarray) -> tuple[np.ndarray, float]:
@@ -112,7 +112,16 @@ class Dispersion:
         if self.method == "gamma":
             variance, axis = float(settings[0]["variance"][0]), block.axes[0]
             return np.array([[gamma_score(max(variance, 1e-12 * axis.unit), totals) * axis.rate(variance)]]), 0.0
-        return moment_equations(self.structure, settings, block.axes, totals, self.method == "pairs"), 0.0
+        equations = partial(
+            moment_equations, self.structure, axes=block.axes, totals=totals, pairs=self.method == "pairs"
+        )
+        found = equations(settings)
+        # A range's equation does not fade with the correlation, and may change sign between the flat end and the
+        # bound. Read at the bound, it would send the search to and fro between the two.
+        flat = (x <= block.bounds()[0]) & [axis.parameter.flat_below is not None for axis in block.axes]
+        if self._closing and flat.any():
+            found = np.where(flat, equations(self._trial(block, x, settle=False)), found)
+        return found, 0.0
 
     def _solve(
         self, block: _Block, totals: Totals, tolerance: float, x: np.ndarray, jacobian: np.ndarray | None = None

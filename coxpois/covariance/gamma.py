@@ -24,6 +24,11 @@ def gamma_information(variance: float, totals: Totals) -> float:
     return (gamma_score(below, totals) - gamma_score(variance + step, totals)) / (variance + step - below)
 
 
+def gamma_response(variance: float, totals: Totals) -> np.ndarray:
+    """The slope of each leaf's log effect in the variance."""
+    return totals.events / (1 + variance * totals.events) - totals.risk / (1 + variance * totals.risk)
+
+
 def _digamma_excess(n: float, m: np.ndarray) -> np.ndarray:
     """digamma(x) - log(x) at n + m, less the same at n."""
     if n < 30:

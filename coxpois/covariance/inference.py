@@ -1,5 +1,6 @@
 """Standard errors of the dispersion parameters, and the degrees of freedom that they leave the coefficients."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from coxpois.covariance.algebra import Algebra
 from coxpois.covariance.axes import Axis
 from coxpois.covariance.dispersion import Dispersion
-from coxpois.covariance.gamma import gamma_information
+from coxpois.covariance.gamma import gamma_information, gamma_response
 from coxpois.covariance.reml import Restricted, Totals, expected_information
 
 _MOST_DF = 1e9
@@ -21,8 +22,18 @@ class Uncertainty:
     confounded: list[Axis]  # parameters that the data cannot tell apart
 
 
-def assess(dispersion: Dispersion, algebra: Algebra, totals: Totals, basis: np.ndarray) -> Uncertainty:
-    """The coefficients are `basis` times those of the totals."""
+def assess(
+    dispersion: Dispersion,
+    algebra: Algebra,
+    totals: Totals,
+    basis: np.ndarray,
+    profile: Callable[[float, np.ndarray], float],
+) -> Uncertainty:
+    """The coefficients are `basis` times those of the totals.
+
+    `profile` gives what the baseline and coefficients leave of a parameter's information at given leaf totals,
+    from that information and the slopes of the log effects in the parameter.
+    """
     levels, settings = dispersion.structure.levels, dispersion.settings()
     axes = [
         axis
@@ -33,7 +44,8 @@ def assess(dispersion: Dispersion, algebra: Algebra, totals: Totals, basis: np.n
         return Uncertainty({}, None, [])
     slopes = [(axis.depth, levels[axis.depth].covariance_slope(settings[axis.depth], axis.name)) for axis in axes]
     if dispersion.method == "gamma":
-        information = np.array([[gamma_information(float(settings[0]["variance"][0]), totals)]])
+        variance = float(settings[0]["variance"][0])
+        information = np.array([[profile(gamma_information(variance, totals), gamma_response(variance, totals))]])
     else:
         information = expected_information(algebra, totals, slopes)
     covariance, known = _invert(information)

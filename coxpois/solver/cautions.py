@@ -94,5 +94,6 @@ def _at_bound(level: Level, axis: Axis, x: np.ndarray, setting: Setting) -> str 
         )
     return (
         f"The {axis.name} of '{level.name}' is at its {'upper' if x[0] >= axis.high else 'lower'} bound, "
-        f"{setting[axis.name][0]:.4g}, and has no standard error."
+        f"{setting[axis.name][0]:.4g}, and has no standard error. The interval of that level's variance takes it "
+        "as known, and may be too narrow."
     )

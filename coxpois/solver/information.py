@@ -10,10 +10,12 @@ from collections.abc import Callable
 import numpy as np
 
 from coxpois.covariance.algebra import Algebra
+from coxpois.covariance.reml import Totals
 
 # What is left of the correction, as a share of K. It is quadratic in the residual.
 _TOLERANCE = 1e-12
 _MOST_STEPS = 200
+_SPENT = 1e-24  # the squared length of a direction that is all rounding
 
 
 def invert(information: np.ndarray) -> np.ndarray:
@@ -45,7 +47,10 @@ def exact_information(
         overlap = image.T @ smoothed
         search, preimage = smoothed - search @ overlap, residual - preimage @ overlap
         # Directions that have run out are dropped before the sweep, which also keeps the rest well apart.
-        keep = orthonormaliser(search.T @ preimage)
+        # One that is merely short must stay: were it to leave and return, the steps would no longer be conjugate.
+        gram = search.T @ preimage
+        unit = (gram.diagonal() > _SPENT) / np.sqrt(np.maximum(gram.diagonal(), _SPENT))
+        keep = unit[:, None] * orthonormaliser(gram * np.outer(unit, unit))
         search, preimage = search @ keep, preimage @ keep
         if converged := not keep.size:
             break
@@ -58,7 +63,21 @@ def exact_information(
     return exact / np.outer(scale, scale), bool(converged)
 
 
-def orthonormaliser(gram: np.ndarray, least: float = 1e-24) -> np.ndarray:
+def profile_information(
+    totals: Totals, algebra: Algebra, product: Callable[[np.ndarray], np.ndarray], held: float, response: np.ndarray
+) -> float:
+    """A dispersion parameter's information once the baseline and the coefficients may move with it.
+
+    `held` is its information at given leaf totals, and `response` the slopes s of the log effects in it. It then
+    acts as one more coefficient, whose column of J is -As.
+    """
+    taken, cross = product(response[:, None]), totals.slopes.T @ response[:, None]
+    information = np.block([[totals.information, cross], [cross.T, held - response[None] @ taken]])
+    joint, _ = exact_information(information, np.hstack([totals.slopes, -taken]), totals.effects, algebra, product)
+    return float(1 / invert(joint)[-1, -1])
+
+
+def orthonormaliser(gram: np.ndarray, least: float = _SPENT) -> np.ndarray:
     """B with B' gram B = I, less the directions that are lost in rounding."""
     sizes, directions = np.linalg.eigh((gram + gram.T) / 2)
     keep = sizes > max(1e-10 * sizes[-1], least)

@@ -18,7 +18,7 @@ from coxpois.errors import CoxpoisError
 from coxpois.messages import Warnings, note
 from coxpois.options.vocabulary import FitOptions
 from coxpois.solver.cautions import add_cautions, require_freedom, runaway
-from coxpois.solver.information import exact_information, invert
+from coxpois.solver.information import exact_information, invert, profile_information
 from coxpois.solver.mixing import Mixer
 from coxpois.solver.regions import with_intercepts
 
@@ -235,6 +235,9 @@ class Picard:
         shrunk = Algebra.at(self.structure, settings, risk).shrink(np.column_stack([self.events - risk, weighted]))
         predicted = 1 + shrunk[:, 0]
         matrix = totals.design.T @ (weighted - risk[:, None] * shrunk[:, 1:]) + totals.within
+        # A held effect does not give way. To count on it would overshoot wherever little else holds a region's level.
+        held = predicted < floor
+        matrix[1:] += totals.design[held, 1:].T @ (risk[held, None] * shrunk[held, 1:])
         score = totals.design.T @ (risk * (self.effects - np.maximum(predicted, floor))) + np.r_[0, totals.score]
         score[0] = (totals.fitted - risk * predicted).sum()
         step = np.linalg.lstsq(matrix, score, rcond=1e-14)[0]
@@ -288,16 +291,18 @@ def _conclude(run: Picard, options: FitOptions, warnings: Warnings) -> RandomSol
     expected = options.information == "expected"
     sums = run.sweep.evaluate(run.beta, run.effects, leaf_slopes=True, expected=True) if expected else run.current()
     assert sums.leaf_slopes is not None
+    product = partial(run.sweep.leaf_product, run.beta, run.effects)
     information, solved = exact_information(
         _khat(sums),
         sums.leaf_slopes,
         totals.effects / run.effects if expected else totals.effects,
         algebra,
-        lambda vectors: run.sweep.leaf_product(run.beta, run.effects, vectors, expected=expected),
+        partial(product, expected=expected),
     )
     if not solved:
         warnings.add("The solve for the exact information did not converge, so standard errors may be too small.")
-    uncertainty = assess(run.dispersion, algebra, totals, run.basis)
+    profile = partial(profile_information, totals, algebra, product)
+    uncertainty = assess(run.dispersion, algebra, totals, run.basis, profile)
     add_cautions(run.dispersion, totals, run.effects, uncertainty, warnings)
     predicted = algebra.solve((totals.events - totals.risk)[:, None]).effects
     return RandomSolution(

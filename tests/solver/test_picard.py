@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import gammaln
 
 from coxpois.covariance.protocol import Parameter
 from coxpois.covariance.reml import Totals
@@ -112,6 +113,24 @@ def test_standard_errors_intervals_and_degrees_of_freedom():
     assert_allclose(np.diff(logits), 1.959964 * se[1] * 0.5 / (estimate[1] * (0.5 - estimate[1])), rtol=1e-6)
 
 
+@pytest.mark.parametrize("cohort", [{"p": 0}, {"p": 3, "regions": 10}], ids=str)
+def test_the_error_of_a_gamma_variance_is_from_the_curvature_of_its_profile_likelihood(cohort):
+    """The curvature at given leaf totals is too great, as the baseline and coefficients move with the variance."""
+    case = Case(["nested"], top=40, options={"dispersion": "gamma"}, variance=0.8, events=6, **cohort)
+    estimate, se = dispersion_table(case.solve())["estimate", "se"].row(0)
+
+    def profile(variance):
+        held, n = case.changed(fix={"city.variance": variance}).solve(), 1 / variance
+        m, Q, mu = held.events, held.risk, case.sweep.cells(held.beta, held.effects)[0]
+        mixed = gammaln(n + m) - gammaln(n) + n * np.log(n) - (n + m) * np.log(n + Q)
+        return case.sweep.events @ np.log(mu) + mixed.sum()
+
+    step = 1e-3 * estimate
+    assert_allclose(
+        (2 * profile(estimate) - profile(estimate - step) - profile(estimate + step)) / step**2, se**-2, rtol=1e-5
+    )
+
+
 def test_a_variance_of_zero_is_the_plain_fit():
     case = Case(["decay"], variance=0, seed=2)
     solution = case.solve()
@@ -141,6 +160,23 @@ def test_a_negative_prediction_is_held_without_inflating_the_variance():
     assert_allclose(case.sweep.evaluate(solution.beta, solution.effects).score, 0, atol=1e-6)
     assert_allclose(np.concatenate(solution.level_effects)[case.structure.home], solution.effects, atol=1e-9)
     assert_allclose(solution.level_effects[0].mean(), 1, atol=0.5)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_held_effects_within_regional_strata_converge(seed):
+    """A Newton step that counts on a held effect giving way swings a region's level to and fro for ever."""
+    case = Case(["decay", "nested"], top=40, variance=1.5, events=1000, regions=10, seed=seed)
+    solution = case.solve()
+    assert solution.converged and solution.iterations <= 40
+    assert_allclose(solution.effects.min(), 0.01)
+    assert_allclose(case.sweep.evaluate(solution.beta, solution.effects).score, 0, atol=1e-5)
+    assert_allclose(np.concatenate(solution.level_effects)[case.structure.home], solution.effects, atol=1e-8)
+
+
+def test_the_exact_information_is_found_when_columns_converge_at_different_rates():
+    """Dropping the shorter directions, and taking them up again, once left it unfinished after 200 sweeps."""
+    case = Case(["nested", "nested"], top=60, variance=1.0, events=1000, regions=20, seed=5)
+    case.check(case.solve())
 
 
 def test_resuming_follows_the_same_path():

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import coxpois
 from coxpois import FitWarning, InputError
+from tools.validation.scenarios import simulate
 
 
 def cohort(variance, cities=40, size=150, seed=0):
@@ -65,6 +66,17 @@ def test_no_variance_gives_the_plain_fit():
         result = fit(people)
     plain = fit(people, clusters=[])
     assert_allclose(result.coefficients["coef", "se"], plain.coefficients["coef", "se"], rtol=1e-8)
+
+
+@pytest.mark.parametrize("replicate", [52, 183])
+def test_moments_settle_on_the_nested_fit_when_the_range_vanishes(replicate):
+    """The range's equation changes sign where no correlation is left, and the search once cycled there."""
+    people, random = simulate("decay", replicate)
+    options = {"formula": "exposure + x", "dispersion": "moments"}
+    with pytest.warns(FitWarning, match="range of 'city' is at its lower bound"):
+        result = fit(people, **options, **random)
+    assert result.converged
+    assert_allclose(result.vcov, fit(people, **options).vcov, rtol=1e-8)
 
 
 def test_an_infinite_coefficient_is_as_if_its_rows_were_absent():
