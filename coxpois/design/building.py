@@ -59,7 +59,7 @@ class SortedPart:
         self.grid, self.linked, self.leaf_count = grid, linked, leaves.height
         stratum = codes_in(rows, grid.labels)
         self.first_stratum = int(stratum.min())
-        self.stratum = stratum = stratum - self.first_stratum
+        stratum = stratum - self.first_stratum
         self.bounds = bounds(np.bincount(stratum))
         self.slots = grid.slots[self.first_stratum : self.first_stratum + len(self.bounds)]
 
@@ -114,12 +114,12 @@ class SortedPart:
         lo, hi = row_slots(start, stop, event, stratum_rows, times, slots, tolerance)
         centre = self.centre[strata.start : strata.stop]
         offset = 0.0 if self.offset is None else self.offset[rows] - np.repeat(centre[:, -1], np.diff(stratum_rows))
-        leaves, leaf = renumber(self.leaf[rows], self.leaf_count)
+        leaves, leaf = renumber(self.leaf[rows] if self.leaf_count > 1 else np.zeros(size, np.int64), self.leaf_count)
         samples, sample = np.unique(
             np.zeros(0, np.int64) if self.sample is None else self.sample[rows], return_inverse=True
         )
 
-        series = self._series(rows, strata.start)
+        series = self._series(rows, np.repeat(np.arange(len(strata)), np.diff(stratum_rows)))
         cuts = find_cuts(
             frozen(series["groups"]), frozen(series["origin"]), frozen(series["ends"]), times, slots, tolerance
         )
@@ -149,9 +149,9 @@ class SortedPart:
             **series,
         )
 
-    def _series(self, rows: np.ndarray, first_stratum: int) -> dict[str, np.ndarray]:
+    def _series(self, rows: np.ndarray, stratum: np.ndarray) -> dict[str, np.ndarray]:
         """The block's groups, and its own copy of the intervals that they use."""
-        linked, keys = self.linked, [key[rows] for key in self.group_keys]
+        linked, keys = self.linked, [stratum, *(key[rows] for key in self.group_keys[1:])]
         starts = np.flatnonzero(np.append(True, np.logical_or.reduce([np.diff(key) != 0 for key in keys])))
         if linked is None:
             first, last = np.zeros((2, len(rows)), np.int32)
@@ -167,6 +167,6 @@ class SortedPart:
         groups[:, 0] = np.append(starts, len(rows))
         groups[:-1, 2], groups[:-1, 3] = np.minimum.reduceat(first, starts), np.maximum.reduceat(last, starts)
         groups[:, 1] = bounds(groups[:-1, 3] - groups[:-1, 2])
-        groups[:-1, 4] = keys[0][starts] - first_stratum
+        groups[:-1, 4] = stratum[starts]
         origin = np.zeros(len(starts)) if self.origin is None else self.origin[rows[starts]]
         return {"groups": groups, "origin": origin, "first": first, "last": last, "ends": ends, "z": z, "live": live}

@@ -29,6 +29,7 @@ from coxpois.errors import InputError
 from coxpois.messages import Warnings
 from coxpois.store.buckets import Buckets
 from coxpois.store.scratch import Scratch
+from coxpois.tables.base import fold
 from coxpois.tables.values import to_numbers
 from coxpois.threads import Pool
 
@@ -77,7 +78,8 @@ class Preparation:
             raise InputError(f"{plan.primary.name} has no rows.")
         self.plan, self.budget, self.scratch, self.pool, self.warnings = plan, budget, scratch, pool, warnings
         self.problems = problems
-        self.cleaner = Cleaner(plan, problems)
+        with warnings.collecting():
+            self.cleaner = Cleaner(plan, problems)
         self.exposures = [Exposure(plan, own, self.cleaner.tolerance, problems) for own in plan.secondaries]
         self.chunks = chunks = Chunks(self.cleaner, self.exposures, budget, scratch)
         self.coverage = Coverage(plan, self.exposures, problems)
@@ -145,7 +147,8 @@ class Preparation:
     def _percentiles(self, encoding: Encoding) -> dict[str, np.ndarray]:
         """For the increments and curves that are asked for, and for those that may be asked of the fit later."""
         plan, options, found = self.plan, self.plan.options, {}
-        wanted = [plan.variable(name, "--per") for name, increment in options.per.items() if increment == "iqr"]
+        quartiles = {fold(name) for name, increment in options.per.items() if increment == "iqr"}
+        wanted = [name for name in plan.formula.variables if fold(name) in quartiles]
         wanted += [plan.variable(name, "--curve") for name in options.curve]
         wanted += [name for term in encoding.terms for name in term.variables if term.is_spline_of(name)]
         shared = [own for own in self.exposures if not own.personal]

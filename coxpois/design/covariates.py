@@ -108,5 +108,5 @@ class Covariates:
             self.z_centre = np.array([sample[len(sample) // 2] for sample in samples], float)
         z = np.zeros((len(used), len(columns)))
         for m, column in enumerate(columns):
-            z[used, m] = np.subtract(column, self.z_centre[m], dtype=float)
+            z[slice(None) if len(column) == len(z) else used, m] = np.subtract(column, self.z_centre[m], dtype=float)
         return z

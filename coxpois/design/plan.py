@@ -101,7 +101,7 @@ class Plan:
 def make_plan(primary: Table, tables: Sequence[Table], options: FitOptions) -> Plan:
     roles = primary_roles(primary, options)
     note(f"Roles in {primary.name}: {roles}.")
-    offered = [Secondary(table, secondary_roles(table, primary, roles, options)) for table in tables]
+    offered = [Secondary(table, secondary_roles(table, primary, roles, options, len(tables) == 1)) for table in tables]
     _check_keys(offered, options)
     homes: dict[str, list[Table]] = {name: [primary] for name in primary.schema}
     for secondary in offered:
@@ -209,10 +209,16 @@ def _why_no_covariate(table: Table, name: str) -> str | None:
     if dtype.is_numeric() or dtype == pl.Boolean:
         return None
     levels: set[str] = set()
+    for frame in table.batches([name]):
+        levels.update(frame[name].unique().drop_nulls().head(MOST_DEFAULT_LEVELS + 1))
+        if len(levels) > MOST_DEFAULT_LEVELS:
+            return None if _mistyped(table, name) else f"text of over {MOST_DEFAULT_LEVELS} levels"
+    return None
+
+
+def _mistyped(table: Table, name: str) -> bool:
+    """A measurement with a typo must be refused, not quietly left out."""
     numbers = values = 0
     for frame in table.batches([name]):
-        text = frame[name].drop_nulls()
-        levels.update(text.unique().head(MOST_DEFAULT_LEVELS + 1) if len(levels) <= MOST_DEFAULT_LEVELS else ())
-        numbers, values = numbers + to_numbers(text).count(), values + len(text)
-    mistyped = values / 2 < numbers < values  # a measurement with a typo must be refused, not quietly left out
-    return f"text of over {MOST_DEFAULT_LEVELS} levels" if len(levels) > MOST_DEFAULT_LEVELS and not mistyped else None
+        numbers, values = numbers + to_numbers(frame[name]).count(), values + frame[name].count()
+    return values / 2 < numbers < values

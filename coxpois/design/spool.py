@@ -43,7 +43,7 @@ class Spool:
         if linked is not None:
             weight = chunk.rows["__weight"].to_numpy() if self.plan.roles.weight else None
             series = linked.values.with_columns(__pieces=linked.uses, __time=linked.person_time(weight))
-            self._series.append(series.filter(linked.uses > 0), self._chunks)
+            self._series.append(series if linked.uses.all() else series.filter(linked.uses > 0), self._chunks)
             self._linked = linked if self.whole else None
         self._chunks += 1
 

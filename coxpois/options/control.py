@@ -1,6 +1,7 @@
 """Control files: TOML whose keys are the options, with one model or several."""
 
 import dataclasses
+import os
 import re
 import tomllib
 from collections.abc import Mapping
@@ -106,4 +107,4 @@ def _anchored(value: Any, folder: Path, where: str) -> Any:
         return tuple(_anchored(item, folder, where) for item in value)
     if not isinstance(value, str | Path):
         raise InputError(f"{where} takes a path in quotes, not {value!r}.")
-    return folder / Path(value).expanduser()
+    return folder / os.path.expanduser(value)

@@ -58,7 +58,7 @@ def _flag(value: Any) -> bool:
 
 def _path(value: Any) -> Path:
     if isinstance(value, str | os.PathLike) and str(value).strip():
-        return Path(value).expanduser()
+        return Path(os.path.expanduser(value))
     raise ValueError("a path")
 
 

@@ -9,7 +9,7 @@ import shutil
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -62,13 +62,22 @@ def write_parquet(frames: Iterator[pl.DataFrame], path: Path, compression: Any) 
     table.sink_parquet(path, compression=compression, statistics=False, row_group_size=group)
 
 
-def check_writable(out: Path) -> None:
-    """Refuse before the work is done, rather than after."""
-    if out.exists() and not out.is_dir():
+def check_writable(out: Path, names: Iterable[str] = ()) -> None:
+    """Refuse before the work is done, rather than after. `names` are files that the run is sure to write."""
+    try:
+        target = out.resolve()
+        nearest = next(folder for folder in (target, *target.parents) if folder.exists())
+    except (OSError, RuntimeError) as error:
+        raise InputError(f"--out is not a usable path: {error}. Choose another.") from None
+    if nearest == target and not nearest.is_dir():
         raise InputError(f"--out {out} is a file. Name a folder.")
-    nearest = next(folder for folder in (out.absolute(), *out.absolute().parents) if folder.exists())
     if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
         raise InputError(f"--out {out} cannot be written: {nearest} is not a writable folder. Choose another --out.")
+    earlier = _earlier(target)
+    if foreign := [name for name in names if name not in earlier and os.path.lexists(target / name)]:
+        raise InputError(
+            f"{out / foreign[0]} was not written by coxpois and would be replaced. Move it, or choose another --out."
+        )
 
 
 @contextmanager
@@ -142,12 +151,8 @@ def _swap(staging: Path, target: Path) -> None:
 
 def _move_in(staging: Path, target: Path, names: list[str]) -> None:
     """Beside other files. The earlier results all go before a new one comes, so two runs never mix."""
-    earlier = _earlier(target)
-    if foreign := [name for name in names if name not in earlier and os.path.lexists(target / name)]:
-        raise InputError(
-            f"{target / foreign[0]} was not written by coxpois and would be replaced. Move it, or choose another --out."
-        )
-    for name in sorted(earlier, key=lambda name: name != "fit.json"):
+    check_writable(target, names)
+    for name in sorted(_earlier(target), key=lambda name: name != "fit.json"):
         (target / name).unlink()
     for name in [MANIFEST, *sorted(names, key=lambda name: name == "fit.json")]:
         (staging / name).replace(target / name)

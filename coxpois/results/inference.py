@@ -29,6 +29,8 @@ def increments(cohort: Cohort) -> np.ndarray:
                 "For a transformed column give the term's name; for a spline use --curve."
             )
         if increment == "iqr":
+            if name not in cohort.percentiles:
+                raise InputError(f"--per {asked}=iqr needs a column of numbers. Give the increment as a number.")
             increment = float(np.ptp(np.interp([0.25, 0.75], PERCENTILES, cohort.percentiles[name])))
             if increment == 0:
                 raise InputError(f"The interquartile range of '{name}' is 0. Give --per {name} a number.")

@@ -8,6 +8,14 @@ from coxpois.design.block import frozen
 Array = np.ndarray
 _TILE_ROWS = 256  # a scaled tile stays in a core's own cache while it is used
 _NARROW = 100  # up to this many columns, BLAS spends more on packing than our own loop loses to it
+_SPARSE_FROM, _SPARSE_SHARE = 60, 0.25  # factor levels stay mostly 0, since columns are centred on a median
+
+
+@kernel(fast=True)
+def blend(own: Array, scale: float, other: Array, other_scale: float) -> None:
+    """own = scale * own + other_scale * other, in one pass and with no copies."""
+    for i in range(len(own)):
+        own[i] = scale * own[i] + other_scale * other[i]
 
 
 @kernel(fast=True)
@@ -49,12 +57,31 @@ def _narrow_gram(x: Array, weight: Array, tile: Array, out: Array) -> None:
                     out[i + n // 3, j + n % 3] += total
 
 
+@kernel(fast=True)
+def _sparse_gram(x: Array, weight: Array, columns: Array, values: Array, out: Array) -> None:
+    """The lower triangle, from each row's entries that are not 0."""
+    for k in range(len(x)):
+        found = 0
+        for m in range(x.shape[1]):
+            columns[found], values[found] = m, x[k, m]
+            found += x[k, m] != 0
+        for i in range(found):
+            line, scale = out[columns[i]], max(weight[k], 0.0) * values[i]
+            for j in range(i + 1):
+                line[columns[j]] += scale * values[j]
+
+
 def gram(x: Array, weight: Array) -> Array:
     """X' diag(weight) X, for weights that are not negative."""
     width = x.shape[1]
-    if width <= _NARROW:
+    sample = x[:: len(x) // 32 + 1]
+    sparse = width >= _SPARSE_FROM and np.count_nonzero(sample) < _SPARSE_SHARE * sample.size
+    if sparse or width <= _NARROW:
         out = np.zeros((width + 2, width + 2))
-        _narrow_gram(frozen(x), frozen(weight), np.zeros((width + 2, _TILE_ROWS + 8)), out)
+        if sparse:
+            _sparse_gram(frozen(x), frozen(weight), np.empty(width + 1, np.uint32), np.empty(width + 1), out)
+        else:
+            _narrow_gram(frozen(x), frozen(weight), np.zeros((width + 2, _TILE_ROWS + 8)), out)
         lower = out[:width, :width]
         return np.where(np.tri(width, dtype=bool), lower, lower.T)
     out, roots = np.zeros((width, width)), np.sqrt(np.maximum(weight, 0.0))[:, None]

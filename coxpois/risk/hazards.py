@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from coxpois.compiled import kernel
-from coxpois.risk.dense import Array, gram
+from coxpois.risk.dense import Array, blend, gram
 
 # A running sum is off by about 1e-16 of all it has held. These bound that, relative to the risk set's own sum,
 # at 1e-8 for any event time and 1e-12 for the average one.
@@ -34,8 +34,7 @@ class Totals:
         own, theirs = np.exp(self.shift[0] - top), np.exp(other.shift[0] - top)
         for name in ("risk", "mass", "working", "sums", "tied_risk", "tied_sums"):
             if (mine := getattr(self, name)) is not None:
-                mine *= own
-                mine += theirs * getattr(other, name)
+                blend(mine.reshape(-1), own, getattr(other, name).reshape(-1), theirs)
         self.shift = np.full_like(self.shift, top)
         self.event_eta += other.event_eta
         self.deaths += other.deaths

@@ -46,7 +46,10 @@ class Evaluate(Job):
         )
 
     def per_unit(self, block: Block, hazards: Hazards) -> Any:
-        return hazards.loglik, hazards.mean_squares() if self.information else None
+        if not self.information:
+            return hazards.loglik, None, None
+        centres = np.add.reduceat(hazards.deaths, block.stratum_slots[:-1]) @ block.centre[:, :-1] ** 2
+        return hazards.loglik, hazards.mean_squares(), centres
 
 
 @dataclass

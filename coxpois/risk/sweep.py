@@ -14,6 +14,9 @@ from coxpois.risk.dense import Array, add_rows
 from coxpois.risk.hazards import Hazards, Totals, hazards
 from coxpois.risk.rows import Point
 
+# Values of size c come with errors of 1e-15 c. This share of c^2 makes those count as rounding in `Sums.squares`.
+_INPUT_ROUNDING = 1e-19
+
 
 class Blocks(Protocol):
     """Wherever the blocks are: in memory, on disk, or on a cluster's workers."""
@@ -98,7 +101,7 @@ class Sweep:
     ) -> Sums:
         leaves, width, kept = len(self.leaf_events), self.width, self.columns
         loglik = reach = 0.0
-        score, risk = np.zeros(width), np.zeros(leaves)
+        score, centres, risk = np.zeros(width), np.zeros(width), np.zeros(leaves)
         squares, mean_squares = np.zeros((width, width)), np.zeros((width, width))
         slopes = np.zeros((leaves if leaf_slopes else 0, width))
         job = jobs.Evaluate(information, leaf_slopes)
@@ -111,14 +114,16 @@ class Sweep:
                 loglik += of_unit[0]
             if information:
                 squares += own_squares
-                mean_squares += 0.0 if of_unit is None else of_unit[1]
+            if information and of_unit is not None:
+                mean_squares += of_unit[1]
+                centres += of_unit[2]
             if leaf_slopes:
                 add_rows(slopes, own_leaves, 1.0, own_slopes)
         return Sums(
             loglik if np.isfinite(score).all() else np.nan,
             score[kept],
             (squares - mean_squares)[np.ix_(kept, kept)] if information else None,
-            np.diag(squares)[kept] if information else None,
+            (np.diag(squares) + _INPUT_ROUNDING * centres)[kept] if information else None,
             np.maximum(risk, 0.0),
             slopes[:, kept] if leaf_slopes else None,
             reach,

@@ -1,7 +1,7 @@
 """`coxpois check`: all that a fit would say of its input, without the fit."""
 
 import textwrap
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from coxpois.design.budget import Budget
 from coxpois.design.cohort import Preparation
@@ -37,6 +37,8 @@ class Check:
 def check(options: FitOptions) -> Check:
     warnings, problems, scratch = Warnings(), Problems(), scratch_for(options)
     found = Check(warnings=warnings)
+    if options.primary is not None:  # a check never writes the store
+        options = replace(options, store=None)
     with problems.catching():
         check_options(options)
     try:

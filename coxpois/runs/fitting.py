@@ -57,7 +57,8 @@ def fit_models(models: Sequence[FitOptions]) -> Iterator[Fit]:
     for options in models:
         check_options(options)
         if options.out is not None:
-            check_writable(options.out)
+            names = ["coefficients.csv", "fit.json", *(f"{kind}.parquet" for kind in ("baseline", *options.residuals))]
+            check_writable(options.out, names + ["report.html"] * options.report)
     scratch = scratch_for(models[0])
     try:
         with planned(models, scratch) as plans:
@@ -75,6 +76,7 @@ def fit_plan(plan: Plan) -> Fit:
     options, inputs = plan.options, cache(partial(fingerprints, plan))
     checkpoint = None if options.out is None else Checkpoint(options.out, options, inputs())
     scratch = scratch_for(options)  # the fit owns it from here, for its residuals
+    fit = None
     try:
         with Pool(options.threads) as pool, ExitStack() as stack:
             fit = Fit(*_estimate(plan, scratch, pool, checkpoint, stack), inputs)
@@ -82,7 +84,8 @@ def fit_plan(plan: Plan) -> Fit:
             fit.save(options.out)
     except BaseException as error:
         scratch.close()
-        if checkpoint is not None and isinstance(error, InputError) and not options.resume:
+        # A fit that the data refuse leaves nothing behind. One that could not be saved can be resumed.
+        if checkpoint is not None and checkpoint.written and isinstance(error, InputError) and fit is None:
             checkpoint.remove()
         raise
     if checkpoint is not None:

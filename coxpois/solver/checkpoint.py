@@ -39,6 +39,7 @@ class Checkpoint:
         header = {"format_version": FORMAT_VERSION, "coxpois": __version__, "options": settings, "inputs": contents}
         self.header = json.loads(json.dumps(header))
         self.states: dict[str, State] = {}
+        self.written = False  # by this run, from its beginning
         if options.resume:
             self._read()
 
@@ -69,6 +70,7 @@ class Checkpoint:
 
     def saver(self, stage: str) -> Callable[[State], None]:
         def save(state: State) -> None:
+            self.written |= not self.states
             self.states[stage] = state
             arrays: dict[str, Any] = {
                 f"{own}:{name}": a for own, state in self.states.items() for name, a in state.items()

@@ -22,7 +22,8 @@ _CONVERGED = 1e-14  # the step is below 1e-7 standard errors, and the error afte
 _FLAT = 1e-10  # of the log-likelihood: nothing is left to gain, though a coefficient may still be moving
 _STRIDE = 12.0  # one step may take the largest |x'beta| to three times what it was, and this much more
 _HALVINGS = 60
-_ARRAYS, _NUMBERS = ("beta", "last_step", "score", "inverse"), ("loglik", "reach", "flat_steps")
+_OVERFLOWS = 6  # so many steps in a row beyond the range of exp mean that risks are parting for good
+_ARRAYS, _NUMBERS = ("beta", "last_step", "score", "inverse"), ("loglik", "reach", "flat_steps", "overflows")
 _HISTORY = ("iteration", "loglik", "change", "seconds")
 
 
@@ -103,7 +104,7 @@ class Newton:
     def __init__(self, sweep: Sweep, state: State) -> None:
         self.sweep, self.fixed = sweep, {name: state[name] for name in ("kept", "null_loglik", "first_error")}
         self.beta, self.last_step, self.score, self.inverse = (state[name] for name in _ARRAYS)
-        self.loglik, self.reach, self.flat_steps = (float(state[name]) for name in _NUMBERS)
+        self.loglik, self.reach, self.flat_steps, self.overflows = (float(state[name]) for name in _NUMBERS)
         self.lost, self.fresh, self.stuck = state["lost"], bool(state["fresh"]), bool(state["stuck"])
         self.history = [tuple(line) for line in state["history"]]
         # Weights far below 1 shrink every decrement with them.
@@ -115,7 +116,7 @@ class Newton:
         """`beta` is for the kept columns, and `sums` for all."""
         inverse = invert(np.nan_to_num(np.asarray(sums.information))[np.ix_(kept, kept)])
         state = dict(zip(_ARRAYS, (beta, 0 * beta, sums.score[kept], inverse), strict=True))
-        numbers = dict(zip(_NUMBERS, (sums.loglik, sums.reach, 0), strict=True))
+        numbers = dict(zip(_NUMBERS, (sums.loglik, sums.reach, 0, 0), strict=True))
         numbers |= {"null_loglik": sums.loglik, "fresh": True, "stuck": False}
         state |= {"kept": kept, "first_error": np.sqrt(inverse.diagonal()), "lost": np.zeros(len(beta), bool)}
         return state | {name: np.asarray(value) for name, value in numbers.items()} | {"history": np.zeros((0, 4))}
@@ -137,8 +138,9 @@ class Newton:
         """Coefficients that still take real steps though the likelihood has stopped rising."""
         step = np.abs(self.direction)
         moving = step > 1e-3 * self.fixed["first_error"] * np.sqrt(self.unit)
+        moving |= np.sqrt(self.inverse.diagonal()) > 30 * self.fixed["first_error"]  # one carrier among millions
         steady = step > 0.6 * np.abs(self.last_step)  # on the way to a finite value, steps shrink
-        return moving & steady & (self.decrement < self.flat)
+        return moving & steady & (self.decrement < self.flat or self.overflows >= _OVERFLOWS)
 
     @property
     def converged(self) -> bool:
@@ -152,7 +154,7 @@ class Newton:
         # Stale steps pay only while the iteration is healthy, and the last point needs its own information.
         refresh = not self.fresh or len(self.history) > 3 or change < 1e-2 or len(step) < 8
         furthest = _STRIDE + 3 * self.reach
-        if self.flat_steps == 1 and (leap := self._leap()) is not None:
+        if self.flat_steps == 1 and not self.overflows and (leap := self._leap()) is not None:
             step, furthest, self.flat_steps = leap, np.inf, 0
         sums, step = self._search(step, refresh, furthest)
         if sums is None:
@@ -165,6 +167,8 @@ class Newton:
         """A rare, strong covariate can ask for a step of hundreds, to where the likelihood is higher but quite flat."""
         for attempt in range(_HALVINGS):
             sums = self.sweep.evaluate(self.beta + step, information=refresh and not attempt)
+            if not attempt:
+                self.overflows = 0 if np.isfinite(sums.loglik) else self.overflows + 1
             if furthest < sums.reach < np.inf:
                 step = step * min(0.5, (furthest - self.reach) / (sums.reach + self.reach))
             elif sums.loglik >= self.loglik - 1e-11 * (abs(self.loglik) + self.unit):  # but for rounding
@@ -205,7 +209,10 @@ class Newton:
 
     def solution(self) -> Solution:
         converged, diverging = self.converged, self.diverging
-        if not self.fresh:
+        if self.overflows and diverging.any():  # back from the edge, so that later sums stay finite
+            back = -0.75 * self.beta * diverging
+            self._move(self.sweep.evaluate(self.beta + back), back)
+        elif not self.fresh:
             self._take_information(self.sweep.evaluate(self.beta))
         diverging = diverging | self.lost
         beta = self.beta + self.direction if converged and not diverging.any() else self.beta

@@ -119,23 +119,24 @@ def primary_roles(table: Table, options: FitOptions) -> Roles:
     return roles
 
 
-def secondary_roles(table: Table, primary: Table, roles: Roles, options: FitOptions) -> SecondaryRoles:
+def secondary_roles(
+    table: Table, primary: Table, roles: Roles, options: FitOptions, alone: bool = True
+) -> SecondaryRoles:
+    """Among several secondary tables, the names that the options give need not suit every one."""
+
     def time(role: str, given: str | None, as_primary: str | None) -> str:
-        # With several secondary tables, a given name need not suit them all.
         named = next((name for name in (given, as_primary) if name and table.find(name)), None)
-        if given and len(options.secondary) <= 1:
+        if given and alone:
             named = given
         return str(find_role(table, role, named, required=True))
 
     start = time("secondary_start", options.secondary_start, roles.start)
     stop = time("secondary_stop", options.secondary_stop, roles.stop)
     origin = table.find(roles.origin) if roles.origin else None
-    if roles.origin == roles.start:  # gap time: the secondary's own start column is no origin
+    if origin == start:  # gap time: the secondary's own start column is no origin
         origin = None
-    if options.key:
-        keys = [column for name in options.key if (column := table.find(name))]
-        keys = keys or [table.require(options.key[0], "--key")]
-    else:
+    keys = [column for name in options.key if (column := table.require(name, "--key") if alone else table.find(name))]
+    if not keys:
         times = {start, stop, origin, *(table.find(name) for name in (roles.start, roles.stop) if name)}
         keys = [column for column in table.schema if column not in times and primary.find(column)]
     return SecondaryRoles(start, stop, origin, tuple(keys), tuple(primary.require(key, "--key") for key in keys))

@@ -65,6 +65,7 @@ def test_the_library_prints_and_writes_nothing(capfd):
         (["fit", "absent.toml"], "absent.toml"),
         (["fit"], "--primary"),
         (["load", "--primary", "people.csv"], "--store"),
+        ([*FIT, "--out", "x" * 300], "--out"),
         (["fitt"], "fit"),
     ],
 )
@@ -89,6 +90,9 @@ def test_load_then_fit_and_check_without_the_files(capsys):
     assert main(["check", "--store", "cohort.h5"]) == 0
     assert "checksum" in capsys.readouterr().out
     assert main(["check", "--store", "cohort.h5", "--event", "zip"]) == 2
+    cohort(1).write_csv("other.csv")
+    before = contents()
+    assert main(["check", "--store", "cohort.h5", "--primary", "other.csv"]) == 0 and contents() == before
 
 
 def test_a_control_file_with_flags_over_it(folder, monkeypatch):
@@ -155,18 +159,21 @@ def test_labels_stay_text_in_a_spreadsheet():
     assert coxpois.Fit.load("out").coefficients.equals(result.coefficients)
 
 
-def test_a_full_disk_leaves_the_earlier_results():
+@pytest.mark.parametrize(("room", "fitted"), [(1000, False), (9000, True)])
+def test_a_full_disk_leaves_the_earlier_results(room, fitted):
     assert main([*FIT, "--no-report"]) == 0
     assert main(["load", *FIT[1:], "--store", "cohort.h5"]) == 0
     before = contents()
 
     def limit():
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (7500, 7500))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
 
     done = subprocess.run([*PROGRAM, "fit", "--store", "cohort.h5"], preexec_fn=limit, capture_output=True, text=True)
-    assert done.returncode == 2 and "Earlier results are untouched" in done.stderr and "Traceback" not in done.stderr
-    assert contents() == before
+    assert done.returncode == 2 and "another --out" in done.stderr and "Traceback" not in done.stderr
+    after = contents()
+    assert bool(after.pop(Path(".coxpois-out.checkpoint"), None)) == fitted  # a finished fit is not lost
+    assert after == before
 
 
 @pytest.mark.parametrize("how", ["SIGINT", "SIGTERM", "SIGKILL"])

@@ -158,6 +158,8 @@ def test_resume(in_memory, store, tmp_path, stop_at):
     assert not options["out"].exists() and checkpoint_path(options["out"]).stat().st_mode & 0o077 == 0
     with pytest.raises(coxpois.InputError, match="options differ: --formula"):
         fit(**options | {"formula": "pm"}, resume=True)
+    with pytest.raises(coxpois.InputError, match="--per"):  # a slip on a fresh run must not cost the checkpoint
+        fit(**options | {"per": {"slip": 1}})
     other = PRIMARY.with_columns(pl.col("x") * np.r_[np.ones(PRIMARY.height - 1), 2])
     with pytest.raises(coxpois.InputError, match="data differ"):
         fit(other, secondary=AIR, **options | {"store": None}, resume=True)

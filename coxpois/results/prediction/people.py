@@ -145,7 +145,7 @@ def _secondary(
             secondary_start=table.find(fitted["start"]),
             secondary_stop=table.find(fitted["stop"]),
         )
-    own = secondary_roles(table, primary, roles, settings)
+    own = secondary_roles(table, primary, roles, settings, len(options.secondary) == 1)
     _check_clock(record, table, (own.start, own.stop, own.origin))
     clock = "analysis time" if own.origin else "the primary's clock"
     note(
