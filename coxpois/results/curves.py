@@ -13,9 +13,10 @@ from coxpois.design.formula.levels import Categorical
 from coxpois.design.names import Names
 from coxpois.errors import InputError
 from coxpois.messages import Warnings
-from coxpois.results.inference import critical_value, wald_test
+from coxpois.results.inference import wald_test
 from coxpois.results.record import Record, Tables, all_coefficients, column_kinds
 from coxpois.results.spans import directions, spans
+from coxpois.results.wald import critical_value
 
 POINTS = 101
 

@@ -10,7 +10,6 @@ from coxpois.design.cohort import PERCENTILES, Cohort
 from coxpois.design.formula import EncodedTerm
 from coxpois.errors import InputError
 from coxpois.results.model import Model
-from coxpois.results.wald import critical_value as critical_value
 from coxpois.results.wald import ratio_columns, two_sided_p
 from coxpois.solver.newton import independent_columns, invert
 

@@ -10,9 +10,9 @@ from coxpois.messages import count
 from coxpois.results.curves import Curve, asked_curves, curve_title
 from coxpois.results.extras import summary_lines
 from coxpois.results.text import decimals, interval, number, p_value, printable, ratio, table, test_text, warning_list
+from coxpois.results.wald import Z95
 
 Record = dict[str, Any]
-_NORMAL = 1.959963984540054
 
 
 def summary(record: Record, tables: dict[str, pl.DataFrame]) -> str:
@@ -134,7 +134,7 @@ def plain_cox_cells(record: Record, coefficients: pl.DataFrame) -> tuple[list[st
         row = coefficients.row(record["terms"].index(plain["term"]), named=True)
         with np.errstate(over="ignore"):
             hr, low, high = np.exp(
-                plain["coef"] * row["per"] + np.array([0, -1, 1]) * _NORMAL * plain["se"] * abs(row["per"])
+                plain["coef"] * row["per"] + np.array([0, -1, 1]) * Z95 * plain["se"] * abs(row["per"])
             ).tolist()
         places = decimals(low, high)
         new = f"{ratio(row['hr'], places)} ({interval(row['hr_low'], row['hr_high'], places)})"

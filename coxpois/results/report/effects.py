@@ -10,10 +10,10 @@ from coxpois.messages import count
 from coxpois.results.record import Record, Tables
 from coxpois.results.report.charts import GREY, Area, Chart, Dots, Line, axis, level_line, round_step
 from coxpois.results.report.privacy import FEWEST, shown_clusters
+from coxpois.results.wald import Z95
 
 _COLOURS = ("#2166ac", "#67a9cf", "#d1e5f0", "#f4f4f2", "#fddbc7", "#ef8a62", "#b2182b")
 _MOST_WHISKERS, _MOST_RANKS, _MOST_PLACES = 200, 400, 6000
-_Z = 1.959963984540054
 
 
 def effect_charts(record: Record, tables: Tables) -> dict[str, Chart]:
@@ -34,7 +34,7 @@ def effect_charts(record: Record, tables: Tables) -> dict[str, Chart]:
 
 def _ranked(level: str, clusters: pl.DataFrame, left_out: str) -> Chart:
     rank = np.unique(np.linspace(0, clusters.height - 1, _MOST_RANKS).round().astype(int))
-    effect, margin = clusters["effect"].to_numpy()[rank], _Z * clusters["se"].to_numpy()[rank]
+    effect, margin = clusters["effect"].to_numpy()[rank], Z95 * clusters["se"].to_numpy()[rank]
     low, high, rank = np.maximum(effect - margin, 0), effect + margin, rank + 1
     x, y = axis("Rank", rank, whole=True, margin=0.02), axis("Effect on the hazard", low, high, effect, 1)
     whiskers = Line(np.repeat(rank, 3), np.c_[low, high, low * np.nan].ravel(), "#9dbfde", 1.2)
