@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -28,6 +28,17 @@ def _blas() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  (the controller sees only the libraries that are loaded by now)
 
     return ThreadpoolController()
+
+
+class cached(Generic[T]):
+    """functools.cached_property, without the lock that before Python 3.12 makes all instances take turns."""
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self.compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> T:
+        value = instance.__dict__[self.compute.__name__] = self.compute(instance)
+        return value
 
 
 class Pool:

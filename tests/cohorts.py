@@ -78,7 +78,7 @@ def fit(*arguments, **options):
 
 
 @contextmanager
-def budget(total=1 << 30, block_rows=16_384):
+def budget(total=1 << 30, block_rows=32_768):
     """Budgets and blocks far smaller than a user could ask for, so that a small cohort takes every path."""
     with (
         mock.patch.object(Budget, "of", lambda _: Budget(total, block_rows)),

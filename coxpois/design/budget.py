@@ -47,7 +47,7 @@ class Budget:
     """The shares are of stages that do not all run at once, so they add up to more than 1."""
 
     total: int
-    block_rows: int = 16_384  # a block of this many rows stays in the processor's cache through a sweep
+    block_rows: int = 32_768  # enough that a block's fixed costs are small beside its rows'
 
     @classmethod
     def of(cls, memory: int | None) -> "Budget":

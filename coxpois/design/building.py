@@ -32,7 +32,7 @@ class BlockSizes:
 
     def pieces(self, rows: int, slots: int, most: int) -> int:
         """How many blocks a stratum makes. Each returns a line per slot, so should have more rows than that."""
-        pieces = math.ceil(rows / min(most, max(4 * self.usual, slots)))
+        pieces = math.ceil(rows / min(most, max(2 * self.usual, 2 * slots)))
         dominant = rows > max(self.cohort / 4, 2 * self.usual)
         return pieces + pieces % 2 if pieces > 1 or dominant else 1
 

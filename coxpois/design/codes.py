@@ -51,6 +51,8 @@ def lookup(labels: pl.DataFrame, known: pl.DataFrame) -> np.ndarray:
 
 def codes_in(frame: pl.DataFrame, known: pl.DataFrame) -> np.ndarray:
     """As `lookup`, for many rows with few distinct labels, when `known` came from `factorize` and has them all."""
+    if known.height == 1:
+        return np.zeros(frame.height, np.int64)
     codes, distinct = factorize(frame, known.columns)
     return codes if distinct.height == known.height else lookup(distinct, known)[codes]
 

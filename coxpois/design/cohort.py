@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from operator import call
 
 import numpy as np
 import polars as pl
@@ -129,8 +131,8 @@ class Preparation:
             added = {"__time": rows["__stop"].to_numpy() - start}
         if rows.height:
             rows = rows.hstack([pl.Series(name, values) for name, values in added.items()])
-            self.survey.add(rows)
-            self.spool.add(Chunk(rows, chunk.travelling), linked)
+            steps = (partial(self.survey.add, rows), partial(self.spool.add, Chunk(rows, chunk.travelling), linked))
+            list(self.pool.map(call, steps))
 
     def _sampling(self) -> tuple[str | None, bool]:
         """The column of independent groups, if one is needed, and whether the variance is to be robust."""

@@ -15,7 +15,8 @@ from coxpois.errors import InputError
 from coxpois.messages import count
 from coxpois.threads import Pool
 
-_TILE_VALUES = 150_000  # a tile of the design stays in cache while it is turned from columns into rows
+_TILE_VALUES = 300_000  # a tile of the design stays in cache while it is turned from columns into rows
+_PAGE_VALUES = 512
 
 
 @contextmanager
@@ -87,7 +88,7 @@ class Covariates:
 
         def fill(begin: int) -> None:
             with locating(self.plan):
-                columns = self.encoding.encode(variables.slice(begin, 16 * step), self.fixed)
+                columns = self.encoding.encode(variables.slice(begin, 8 * step), self.fixed)
             tile = np.empty((width, step | 8))  # not a power of two, so that its lines do not evict each other
             for at in range(0, len(columns[0]), step):
                 size = min(step, len(columns[0]) - at)
@@ -95,7 +96,9 @@ class Covariates:
                 own = slice(begin + at, begin + at + size)
                 _place_rows(tile, place[own], stratum[own], centre, x)
 
-        for _ in self.pool.map(fill, range(0, rows.height if width else 0, 16 * step)):
+        # Rows land anywhere, so without this the threads would all stop to clear the same fresh pages.
+        list(self.pool.map(lambda part: part[::_PAGE_VALUES].fill(0), np.array_split(x.reshape(-1), self.pool.threads)))
+        for _ in self.pool.map(fill, range(0, rows.height if width else 0, 8 * step)):
             pass
         return x
 

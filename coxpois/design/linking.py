@@ -56,6 +56,8 @@ class Linked:
 
     def pieces_in(self, intervals: np.ndarray) -> np.ndarray:
         """For each row, how many of these intervals it meets."""
+        if intervals.all():
+            return self.last - self.first + 1
         before = bounds(intervals)
         return before[self.last + 1] - before[self.first]
 

@@ -10,13 +10,12 @@ Array = np.ndarray
 @kernel
 def _first_after(values: Array, low: int, high: int, bound: float) -> int:
     """The first position in [low, high) whose value exceeds the bound, else high."""
-    while low < high:
-        middle = (low + high) >> 1
-        if values[middle] > bound:
-            high = middle
-        else:
-            low = middle + 1
-    return low
+    size = high - low
+    while size > 1:  # by arithmetic, as a branch here would be mispredicted half the time
+        half = size >> 1
+        low += half * (values[low + half - 1] <= bound)
+        size -= half
+    return low + (size == 1 and values[low] <= bound)
 
 
 @kernel
@@ -67,8 +66,6 @@ def locate_rows(
 ) -> None:
     for k in range(len(profile)):
         low, high = bounds[profile[k]], bounds[profile[k] + 1] - 1
-        # Most people enter in their series' first interval and leave in its last.
-        j = high if high == low or ends[high - 1] < stop[k] - tolerance else -1
-        last[k] = j if j >= 0 else _first_after(ends, low, high, stop[k] - tolerance)
-        entry = start[k] + tolerance
+        last[k] = _first_after(ends, low, high, stop[k] - tolerance)
+        entry = start[k] + tolerance  # most often in the series' first interval
         first[k] = low if ends[low] > entry else _first_after(ends, low, last[k], entry)

@@ -42,11 +42,13 @@ class _Distinct:
         self.labels, self.counts = pl.DataFrame(), np.zeros(0, np.int64)
 
     def add(self, frame: pl.DataFrame) -> None:
+        if not self.columns:
+            self.labels, self.counts = pl.DataFrame(height=1), np.array([self.counts.sum() + frame.height])
+            return
         codes, labels = factorize(frame, self.columns)
         counts = np.bincount(codes, minlength=labels.height)
         if len(self.counts):
-            both = pl.concat([self.labels, labels]) if self.columns else pl.DataFrame(height=1 + labels.height)
-            codes, labels = factorize(both, self.columns)
+            codes, labels = factorize(pl.concat([self.labels, labels]), self.columns)
             counts = np.bincount(codes, np.concatenate([self.counts, counts])).astype(np.int64)
         self.labels, self.counts = labels, counts
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from coxpois.compiled import kernel
 from coxpois.risk.dense import Array, blend, gram
+from coxpois.risk.steps import breslow, losses
 
 # A running sum is off by about 1e-16 of all it has held. These bound that, relative to the risk set's own sum,
 # at 1e-8 for any event time and 1e-12 for the average one.
@@ -44,12 +45,8 @@ class Totals:
 
     def lossy(self) -> bool:
         """Whether subtraction may have spoilt the sums."""
-        at = self.deaths > 0
-        risk, deaths = self.risk[at], self.deaths[at]
-        if not at.any() or not np.isfinite(self.mass).all():
-            return False
-        loss = self.mass[at] / risk
-        return bool(risk.min() <= 0 or loss.max() > _WORST_LOSS or loss @ deaths > _MEAN_LOSS * deaths.sum())
+        worst, mean = losses(self.deaths, self.risk, self.mass)
+        return worst > _WORST_LOSS or mean > _MEAN_LOSS
 
 
 @dataclass(frozen=True)
@@ -127,17 +124,12 @@ def _efron_steps(tied: Array, share: Array, out: Array) -> None:
 
 
 def hazards(totals: Totals, exact: bool) -> Hazards:
-    deaths, at = totals.deaths, totals.deaths > 0
-    risk, working = np.where(at, totals.risk, 1.0), np.where(at, totals.working, 1.0)
-    hazard = deaths / risk
-    loglik = totals.event_eta - float(deaths @ (np.log(risk) + totals.shift))
-    if not np.isfinite(hazard).all():
-        loglik = np.nan
-    means = totals.sums
-    if means is not None:
-        means *= (at / working)[:, None]
+    deaths, means, hazard = totals.deaths, totals.sums, np.zeros(len(totals.deaths))
+    sums = np.empty((len(deaths), 0)) if means is None else means
+    loglik = totals.event_eta - breslow(deaths, totals.risk, totals.working, totals.shift, hazard, sums)
     if totals.tied is None or totals.tied_risk is None:
-        return Hazards(totals.shift, exact, loglik, deaths, hazard, means, hazard * working)
+        return Hazards(totals.shift, exact, loglik, deaths, hazard, means, hazard * totals.working)
+    risk = np.where(deaths > 0, totals.risk, 1.0)
     steps = np.zeros((6, len(deaths)))
     _efron_steps(totals.tied, totals.tied_risk / risk, steps)
     return Hazards(

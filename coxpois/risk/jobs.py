@@ -40,9 +40,9 @@ class Evaluate(Job):
             expected.score(),
             expected.squares() if self.information else None,
             block.leaves,
-            tally(block.leaf, weight * expected.at_unit_effect, len(block.leaves)),
+            expected.by_leaf(),
             expected.deviations(block.leaf, len(block.leaves), weight) if self.leaf_slopes else None,
-            expected.rows.reach(),
+            expected.rows.reach,
         )
 
     def per_unit(self, block: Block, hazards: Hazards) -> Any:

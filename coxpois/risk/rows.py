@@ -4,15 +4,16 @@ Columns here are in the blocks' own order: those of x, then those of z.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from coxpois.design.block import Block
+from coxpois.design.block import Block, frozen
+from coxpois.risk import steps
 from coxpois.risk.dense import Array, add_rows, gram
 from coxpois.risk.dyadic import DyadicSums
 from coxpois.risk.hazards import Hazards, Totals
 from coxpois.risk.running import RunningSums
+from coxpois.threads import cached
 
 
 @dataclass(frozen=True)
@@ -34,24 +35,25 @@ class Rows:
         if point.resample is not None:
             codes, draws = point.resample
             self.draws = draws[np.searchsorted(codes, block.samples)][block.sample]
-            self.weight = self.weight * self.draws
+            self.weight = frozen(self.weight * self.draws)
         self.effect = None if point.effects is None else point.effects[block.leaves][block.leaf]
 
-        width = block.x.shape[1]
-        self.eta = block.x @ point.beta[:width] + block.offset if point.beta.any() else block.offset
-        self.log_factor = np.where(block.live, block.z @ point.beta[width:], -np.inf)
-        eta = np.where(block.lo < block.hi, self.eta, -np.inf)  # a row that meets no event must not set the shift
-        top, top_factor = np.maximum.reduceat(eta, block.stratum_rows[:-1]), max(self.log_factor.max(), -1e300)
-        top = np.maximum(top, -1e300)
-        self.risk = np.exp(eta - np.repeat(top, np.diff(block.stratum_rows)))
-        self.factor = np.exp(self.log_factor - top_factor)
-        self.shift = np.repeat(top + top_factor, np.diff(block.stratum_slots))
-        self.event_slots, self.event_intervals = block.hi[block.events], block.last[block.events]
+        own, timed = np.split(point.beta, [block.x.shape[1]])
+        self.eta, self.risk = np.empty((2, len(block.x)))
+        self.log_factor, self.factor = np.empty((2, len(block.z)))
+        top, self.reach = steps.interval_factors(block.z, timed, block.live, self.log_factor, self.factor)
+        self.shift = np.full(len(block.times), top)
+        ranges = (block.lo, block.hi, block.stratum_rows, block.stratum_slots)
+        own = own if own.any() else own[:0]  # at 0 there is no need to read x
+        self.reach += steps.row_risks(block.x, own, block.offset, *ranges, self.eta, self.risk, self.shift)
 
-    def reach(self) -> float:
-        """How far the covariates take any log risk from that of its stratum's centre."""
-        own = np.abs(self.eta - self.block.offset).max(where=self.block.lo < self.block.hi, initial=0.0)
-        return float(own + np.abs(self.log_factor).max(where=self.block.live, initial=0.0))
+    @cached
+    def event_slots(self) -> Array:
+        return self.block.hi[self.block.events]
+
+    @cached
+    def event_intervals(self) -> Array:
+        return self.block.last[self.block.events]
 
     def with_effect(self, values: Array) -> Array:
         return values if self.effect is None or self.point.expected else values * self.effect
@@ -70,10 +72,11 @@ class Rows:
         block, events, slots = self.block, self.block.events, len(self.block.times)
         plain = self.risk * self.weight
         a = self.with_effect(plain)
-        log_risk = self.eta[events] + self.log_factor[self.event_intervals]
+        deaths = np.zeros(slots)
+        event_eta = steps.count_events(events, block.hi, block.last, self.weight, self.eta, self.log_factor, deaths)
         if self.effect is not None:
-            log_risk += np.log(self.effect[events])
-        risk, mass = self.sums.risk_sets(plain if self.effect is None else plain * self.effect, self.factor)
+            event_eta += float(self.weight[events] @ np.log(self.effect[events]))
+        risk, mass = self.sums.risk_sets(plain * self.effect if self.point.expected else a, self.factor)
         working = self.sums.risk_sets(a, self.factor)[0] if self.point.expected else risk.copy()
         sums = None
         if by_leaf is not None:
@@ -82,8 +85,7 @@ class Rows:
             sums = self.sums.risk_set_vectors(a, self.factor, block.x, np.arange(len(a), dtype=np.int32))
             if block.z.shape[1]:
                 sums = np.column_stack([sums, *(self.sums.risk_sets(a, self.factor * z)[0] for z in block.z.T)])
-        deaths = tally(self.event_slots, self.weight[events], slots)
-        totals = Totals(self.shift, float(self.weight[events] @ log_risk), deaths, risk, mass, working, sums)
+        totals = Totals(self.shift, event_eta, deaths, risk, mass, working, sums)
         if self.point.efron:
             failing = a[events] * self.factor[self.event_intervals]
             totals.tied = tally(self.event_slots, None if self.draws is None else self.draws[events], slots)
@@ -113,16 +115,16 @@ class Expected:
             total[self.block.events] -= hazards.relief[rows.event_slots] * factor[rows.event_intervals]
         return total * self.risk
 
-    @cached_property
+    @cached
     def at_unit_effect(self) -> Array:
         return self._over_times(self.rows.factor)
 
-    @cached_property
+    @cached
     def events(self) -> Array:
         """e: the number of events expected of each row."""
         return self.rows.with_effect(self.at_unit_effect)
 
-    @cached_property
+    @cached
     def exposures(self) -> Array:
         """Each row's sum of expected events times z."""
         out = np.empty((len(self.risk), self.block.z.shape[1]))
@@ -130,7 +132,7 @@ class Expected:
             out[:, m] = self.rows.with_effect(self._over_times(self.rows.factor * z))
         return out
 
-    @cached_property
+    @cached
     def by_interval(self) -> Array:
         """Weighted expected events in each interval."""
         rows, hazards = self.rows, self.hazards
@@ -140,6 +142,13 @@ class Expected:
             total -= tally(rows.event_intervals, a[self.block.events] * hazards.relief[rows.event_slots], len(total))
         return total * rows.factor
 
+    def by_leaf(self) -> Array:
+        """Q: weighted expected events at an effect of 1."""
+        leaves, weight = len(self.block.leaves), self.rows.weight
+        if leaves == 1:
+            return np.array([weight @ self.at_unit_effect])
+        return tally(self.block.leaf, weight * self.at_unit_effect, leaves)
+
     def martingale(self) -> Array:
         residual = -self.events
         residual[self.block.events] += 1.0
@@ -147,12 +156,12 @@ class Expected:
 
     def score(self) -> Array:
         """The block's part of q, weighted."""
-        block, weight = self.block, self.rows.weight
-        own = (weight * self.martingale()) @ block.x
-        if not block.z.shape[1]:
-            return own
-        observed = tally(self.rows.event_intervals, weight[block.events], len(block.z))
-        return np.concatenate([own, (observed - self.by_interval) @ block.z])
+        block, weight, width = self.block, self.rows.weight, self.block.x.shape[1]
+        out = np.zeros(width + block.z.shape[1])
+        steps.add_score(block.x, weight * self.events, block.events, block.last[:0], weight, out[:width])
+        if block.z.shape[1]:
+            steps.add_score(block.z, self.by_interval.copy(), block.events, block.last, weight, out[width:])
+        return out
 
     def squares(self) -> Array:
         """The block's part of X' diag(e) X, weighted."""

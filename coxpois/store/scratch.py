@@ -5,6 +5,7 @@ import os
 import shutil
 import socket
 import tempfile
+import threading
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -47,17 +48,17 @@ class Scratch:
     def __init__(self, parent: Path | None = None) -> None:
         self.parent = Path(parent or tempfile.gettempdir()).absolute()
         self._folder: Path | None = None
-        self._numbers = count()
+        self._numbers, self._lock = count(), threading.Lock()
 
     def path(self, suffix: str) -> Path:
         """A new file name."""
-        if self._folder is None:
-            with self.writing():
+        with self._lock, self.writing():
+            if self._folder is None:
                 self.parent.mkdir(parents=True, exist_ok=True)
                 remove_orphans(self.parent, _PREFIX)
                 self._folder = Path(tempfile.mkdtemp(prefix=_PREFIX + owner_tag(), dir=self.parent))
-            self._remove = weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
-        return self._folder / f"{next(self._numbers)}{suffix}"
+                self._remove = weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
+            return self._folder / f"{next(self._numbers)}{suffix}"
 
     @contextmanager
     def writing(self) -> Iterator[None]:
