@@ -160,7 +160,8 @@ class SortedPart:
             profiles, profile = renumber(keys[1], len(linked.bounds) - 1)
             sizes = linked.bounds[profiles + 1] - linked.bounds[profiles]
             shift = bounds(sizes)[:-1] - linked.bounds[profiles]
-            first, last = ((own[rows] + shift[profile]).astype(np.int32) for own in (linked.first, linked.last))
+            moved = shift[profile]
+            first, last = ((own[rows] + moved).astype(np.int32) for own in (linked.first, linked.last))
             taken = np.arange(sizes.sum()) - np.repeat(shift, sizes)
             ends, z, live = linked.ends[taken], self.z[taken], linked.uses[taken] > 0
         groups = np.zeros((len(starts) + 1, 5), np.int64)

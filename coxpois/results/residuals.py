@@ -60,6 +60,7 @@ class Residuals:
         vectors = {_VECTORS[kind] for kind in kinds if kind in _VECTORS and model.terms}
         self.buckets, self.ranges = model.buckets(8 * self.height * (5 + len(vectors) * model.sweep.width))
         self.size = math.ceil(self.height / self.ranges)
+        self._ordered: dict[str | None, _Range] = {}
         frames = (frame for _, _, frame in model.run(_Residuals(vectors)))
         if self.ranges == 1:
             for frame in frames:
@@ -79,7 +80,7 @@ class Residuals:
         ids = rebatch(cohort.labels.pieces(0, [name]), self.size) if name else repeat(None)
         step = max(1000, _FRAME_VALUES // (self.model.sweep.width + 2))
         for first, own_ids in zip(range(0, self.height, self.size), ids, strict=False):
-            whole = self._range(kind, first)
+            whole = self._range(_VECTORS.get(kind) if self.model.terms else None, first)
             for at in range(0, len(whole.present), step):
                 part = _Range(*(values[at : at + step] for values in whole))
                 leading = [pl.Series("row", first + at + np.arange(len(part.present)))]
@@ -91,8 +92,10 @@ class Residuals:
                 yield frame.filter(part.event) if kind == "schoenfeld" else frame
             del whole, part
 
-    def _range(self, kind: str, first: int) -> _Range:
-        vector, rows = _VECTORS.get(kind) if self.model.terms else None, min(self.size, self.height - first)
+    def _range(self, vector: str | None, first: int) -> _Range:
+        if vector in self._ordered:
+            return self._ordered[vector]
+        rows = min(self.size, self.height - first)
         needed = {"score": ["weight", "score"], "schoenfeld": ["time", "schoenfeld"], None: ["martingale"]}[vector]
         present, event, scalar = np.zeros(rows, bool), np.zeros(rows, bool), np.zeros(rows)
         values = np.zeros((rows, self.model.sweep.width if vector else 0))
@@ -101,6 +104,8 @@ class Residuals:
             present[at], event[at], scalar[at] = True, piece["event"].to_numpy(), piece[needed[0]].to_numpy()
             if vector:
                 values[at] = piece[vector].to_numpy()
+        if self.ranges == 1:  # score and dfbeta then share the work
+            self._ordered = {vector: _Range(present, event, scalar, values)}
         return _Range(present, event, scalar, values)
 
     def _columns(self, kind: str, part: _Range) -> list[pl.Series]:

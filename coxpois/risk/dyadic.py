@@ -43,12 +43,12 @@ class DyadicSums(RunningSums):
         out = self.risk_set_vectors(a, factor, np.ones((1, 1)), np.zeros(len(a), np.int32))[:, 0]
         return out, out.copy()
 
-    def risk_set_vectors(self, a: Array, factor: Array, x: Array, index: Array) -> Array:
+    def risk_set_vectors(self, a: Array, factor: Array, x: Array, index: Array, spare: int = 0) -> Array:
         tree, size = self._tree(x.shape[1])
         _walk(*self.layout, a, factor, frozen(index), False, True, x.copy(), tree)
         for level in (1 << depth for depth in range(size.bit_length() - 1)):
             tree[2 * level : 4 * level] += np.repeat(tree[level : 2 * level], 2, axis=0)
-        return tree[size : size + len(self.block.times)].copy()
+        return np.pad(tree[size : size + len(self.block.times)], ((0, 0), (0, spare)))
 
     def _collect(self, a: Array, factor: Array, values: Array, index: Array, by_interval: bool, out: Array) -> None:
         tree, size = self._tree(values.shape[1])

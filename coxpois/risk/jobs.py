@@ -37,8 +37,7 @@ class Evaluate(Job):
     def per_block(self, expected: Expected) -> Any:
         block, weight = expected.block, expected.rows.weight
         return (
-            expected.score(),
-            expected.squares() if self.information else None,
+            *expected.derivatives(self.information),
             block.leaves,
             expected.by_leaf(),
             expected.deviations(block.leaf, len(block.leaves), weight) if self.leaf_slopes else None,

@@ -82,9 +82,11 @@ class Rows:
         if by_leaf is not None:
             sums = self.sums.risk_set_vectors(a, self.factor, by_leaf[block.leaves], block.leaf)
         elif means:
-            sums = self.sums.risk_set_vectors(a, self.factor, block.x, np.arange(len(a), dtype=np.int32))
-            if block.z.shape[1]:
-                sums = np.column_stack([sums, *(self.sums.risk_sets(a, self.factor * z)[0] for z in block.z.T)])
+            sums = self.sums.risk_set_vectors(
+                a, self.factor, block.x, np.arange(len(a), dtype=np.int32), block.z.shape[1]
+            )
+            for m, z in enumerate(block.z.T, block.x.shape[1]):
+                sums[:, m] = self.sums.risk_sets(a, self.factor * z)[0]
         totals = Totals(self.shift, event_eta, deaths, risk, mass, working, sums)
         if self.point.efron:
             failing = a[events] * self.factor[self.event_intervals]
@@ -154,23 +156,19 @@ class Expected:
         residual[self.block.events] += 1.0
         return residual
 
-    def score(self) -> Array:
-        """The block's part of q, weighted."""
-        block, weight, width = self.block, self.rows.weight, self.block.x.shape[1]
-        out = np.zeros(width + block.z.shape[1])
-        steps.add_score(block.x, weight * self.events, block.events, block.last[:0], weight, out[:width])
-        if block.z.shape[1]:
-            steps.add_score(block.z, self.by_interval.copy(), block.events, block.last, weight, out[width:])
-        return out
-
-    def squares(self) -> Array:
-        """The block's part of X' diag(e) X, weighted."""
-        block, weight = self.block, self.rows.weight
-        own = gram(block.x, weight * self.events)
-        if not block.z.shape[1]:
-            return own
-        mixed = (weight[:, None] * self.exposures).T @ block.x
-        return np.block([[own, mixed.T], [mixed, gram(block.z, self.by_interval)]])
+    def derivatives(self, squares: bool) -> tuple[Array, Array | None]:
+        """The block's weighted parts of q and, if asked for, of X' diag(e) X."""
+        block, weight, timed = self.block, self.rows.weight, self.block.z.shape[1]
+        others = self.exposures if squares else np.empty((len(weight), 0))
+        products = np.zeros((1 + others.shape[1], block.x.shape[1]))
+        steps.products(block.x, weight, self.martingale(), others, products)
+        score, mixed = products[0], products[1:]
+        own = gram(block.x, weight * self.events) if squares else None
+        if not timed:
+            return score, own
+        observed = tally(self.rows.event_intervals, weight[block.events], len(block.z))
+        score = np.concatenate([score, (observed - self.by_interval) @ block.z])
+        return score, None if own is None else np.block([[own, mixed.T], [mixed, gram(block.z, self.by_interval)]])
 
     def add_drift(self, out: Array, to: Array, scale: Array) -> Array:
         """out[to] += scale * each row's sum of expected events times the risk sets' means."""

@@ -168,9 +168,9 @@ class RunningSums:
         _enter_factors(*self.layout, a, factor, np.empty(len(factor)), out, mass)
         return self._accumulated(out, True), self._accumulated(mass, True)
 
-    def risk_set_vectors(self, a: Array, factor: Array, x: Array, index: Array) -> Array:
-        """By slot, the sum of a * factor * x[index] over those at risk."""
-        out, work = np.zeros((len(self.block.times), x.shape[1])), self._work(x.shape[1])
+    def risk_set_vectors(self, a: Array, factor: Array, x: Array, index: Array, spare: int = 0) -> Array:
+        """By slot, the sum of a * factor * x[index] over those at risk, and then `spare` columns of 0."""
+        out, work = np.zeros((len(self.block.times), x.shape[1] + spare)), self._work(x.shape[1])
         slots, used = self.block.stratum_slots, np.zeros(len(work), bool)
         _enter_vectors(*self.layout, slots, a, factor, frozen(x), frozen(index), work, used, out)
         return self._accumulated(out, True)

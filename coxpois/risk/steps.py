@@ -91,10 +91,13 @@ def breslow(deaths: Array, risk: Array, working: Array, shift: Array, hazard: Ar
 
 
 @kernel(fast=True)
-def add_score(x: Array, expected: Array, events: Array, lines: Array, weight: Array, out: Array) -> None:
-    """out += X'(observed - expected), where event k is observed on line lines[k]. This spends `expected`."""
-    for k in events:
-        expected[lines[k] if len(lines) else k] -= weight[k]
+def products(x: Array, weight: Array, first: Array, others: Array, out: Array) -> None:
+    """out += [first, others]' diag(weight) X, in one reading of x."""
     for k in range(len(x)):
+        scale = weight[k] * first[k]
         for m in range(x.shape[1]):
-            out[m] -= expected[k] * x[k, m]
+            out[0, m] += scale * x[k, m]
+        for i in range(others.shape[1]):
+            scale = weight[k] * others[k, i]
+            for m in range(x.shape[1]):
+                out[i + 1, m] += scale * x[k, m]

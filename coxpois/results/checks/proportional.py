@@ -52,7 +52,7 @@ class _Trend(Job):
 
     def per_block(self, expected: Expected) -> Any:
         rows, events, g = expected.rows, expected.block.events, self._at_slots(expected.block)
-        squares = [Expected(rows, expected.hazards.scaled(g**power)).squares() for power in range(3)]
+        squares = [Expected(rows, expected.hazards.scaled(g**power)).derivatives(True)[1] for power in range(3)]
         residuals = np.zeros((len(events), len(rows.point.beta)))
         expected.add_schoenfeld(residuals, np.arange(len(events)), rows.weight[events])
         basis = _basis(g[rows.event_slots], self.knots)
