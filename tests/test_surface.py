@@ -23,7 +23,8 @@ from coxpois.runs.simulation import Simulation
 PIN = Path(__file__).with_name("surface.json")
 SCHEMAS = Path(__file__).parents[1] / "data_schema"
 HANDED_OUT = (Check, Comparison, Covariance, Pairs, Result, Simulation)  # users meet them, but never make them
-INTERNAL = {"Pairs.layout", "Result.options"}  # other modules need them; users are not promised them
+# Other modules need these; users are not promised them.
+INTERNAL = {"Pairs.layout", "Result.options", "Result.drawings", "Result.summary", "Result.method", "Check.findings"}
 
 
 def arguments(name, function):

@@ -27,7 +27,7 @@ class Result:
     options: Any
     summary: str
     tables: dict[str, pl.DataFrame]
-    figures: dict[str, Callable[[], Any]] = field(default_factory=dict)  # drawn on demand
+    drawings: dict[str, Callable[[], Any]] = field(default_factory=dict)  # figures, made on demand
     details: dict[str, Any] = field(default_factory=dict)  # JSON values, for fit.json
     warnings: list[str] = field(default_factory=list)
     converged: bool = True
@@ -44,13 +44,18 @@ class Result:
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
 
+    @property
+    def figures(self) -> list[str]:
+        """The names that `plot` takes."""
+        return list(self.drawings)
+
     def plot(self, name: str | None = None) -> Any:
         """A matplotlib figure: the one named, or the first."""
         name = name or next(iter(self.figures), "")
         if name not in self.figures:
             offered = ", ".join(self.figures) or "none"
             raise InputError(f"There is no figure '{name}'; there are: {offered}.{did_you_mean(name, self.figures)}")
-        return self.figures[name]()
+        return self.drawings[name]()
 
     def save(self, out: str | os.PathLike[str]) -> None:
         """Write NAME.csv for each table, NAME.png for each figure, and fit.json."""
@@ -59,7 +64,7 @@ class Result:
         with publish(out) as folder:
             for name, frame in self.tables.items():
                 write_csv(frame, folder / f"{name}.csv")
-            for name, draw in self.figures.items():
+            for name, draw in self.drawings.items():
                 draw().savefig(folder / f"{name}.png")
             (folder / "fit.json").write_text(json.dumps(record, indent=1), encoding="utf-8")
 

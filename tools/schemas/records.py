@@ -81,7 +81,7 @@ _INCIDENCE = {
     "nodes": ("integer", "As --nodes."),
     "parameters": ("integer", "How many parameters were estimated."),
     "check": ("object", "On a finer grid: its nodes, loglik, and an estimate's largest_move in standard errors."),
-    "vcov": ("array", "The covariance of the rows of coefficients.csv."),
+    "covariance": ("array", "The covariance of the rows of coefficients.csv."),
 }
 _COMPANION, _REGRESSION = "method converged warnings", "formula terms covariance iterations rows"
 

@@ -44,7 +44,7 @@ def run(options: Options, warnings: Warnings) -> Result:
         options=options,
         summary=_summary(groups, model, solution, coefficients, dispersion),
         tables={"coefficients": coefficients, "dispersion": dispersion},
-        figures={"forest": partial(ratio_forest, "rr", coefficients[1:])} if len(names) > 1 and finite else {},
+        drawings={"forest": partial(ratio_forest, "rr", coefficients[1:])} if len(names) > 1 and finite else {},
         details={
             "formula": groups.formula.text,
             "correction": model.correction,

@@ -43,7 +43,7 @@ def run(options: Options, warnings: Warnings) -> Result:
         options=options,
         summary=_summary(options, study, weights, solution, coefficients),
         tables={"coefficients": coefficients, "weights": _weights(study, weights)},
-        figures={"forest": partial(ratio_forest, "or", coefficients[1:])} if columns.names else {},
+        drawings={"forest": partial(ratio_forest, "or", coefficients[1:])} if columns.names else {},
         details={
             "formula": study.groups.formula.text,
             "groups": int((study.groups.sizes > 0).sum()),

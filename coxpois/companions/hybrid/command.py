@@ -49,7 +49,7 @@ def run(options: Options, warnings: Warnings) -> Result:
         options=options,
         summary=_summary(study, fit, methods, tables),
         tables=tables,
-        figures={"forest": partial(ratio_forest, "or", coefficients)},
+        drawings={"forest": partial(ratio_forest, "or", coefficients)},
         details={
             "design": "pure ecological" if study.pair else "aggregate",
             "formula": study.formula,

@@ -52,14 +52,14 @@ def run(options: Options, warnings: Warnings) -> Result:
         "parameters": fit.layout.size,
         "iterations": fit.iterations,
         "check": {"nodes": finer(nodes)} | {name: v if np.isfinite(v) else None for name, v in check.items()},
-        "vcov": vcov.tolist(),
+        "covariance": vcov.tolist(),
     }
     return Result(
         method="incidence",
         options=options,
         summary=summary(people, tables, details, fit.converged),
         tables=tables,
-        figures={"incidence": partial(draw_curves, incidence, concordance, options.by)},
+        drawings={"incidence": partial(draw_curves, incidence, concordance, options.by)},
         details=details,
         converged=fit.converged,
     )

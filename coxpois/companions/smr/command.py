@@ -51,12 +51,12 @@ def run(options: Options, warnings: Warnings) -> Result:
         result.converged = trend.converged
         parts.append(summary.trend(result.trend, str(options.period), middle, options.nodes))
     result.summary = "\n\n".join([*parts, summary.ranking(table)])
-    result.figures["funnel"] = partial(funnel, areas)
+    result.drawings["funnel"] = partial(funnel, areas)
     if places:
         maps = {"map": ("eb", "Empirical Bayes ratio", found.estimates[method].mean)}
         if trend:
             maps["trend_map"] = ("trend", "Relative trend", 1.0)
-        result.figures |= {name: partial(area_map, places, table, *what) for name, what in maps.items()}
+        result.drawings |= {name: partial(area_map, places, table, *what) for name, what in maps.items()}
     return result
 
 

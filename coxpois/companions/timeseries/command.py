@@ -49,7 +49,7 @@ def run(options: Options, warnings: Warnings) -> Result:
         options=options,
         summary=_summary(options, daily, per, resamples, coefficients),
         tables=frames,
-        figures={
+        drawings={
             "forest" if below is None else f"forest_below_{below:g}": partial(tables.forest_plot, below, rows)
             for below, rows in tables.by_limit(coefficients)
         },

@@ -120,7 +120,7 @@ def test_saves_tables_a_figure_and_a_record(families, tmp_path):
     assert names <= {path.name for path in (tmp_path / "out").iterdir()}
     record = json.loads((tmp_path / "out/fit.json").read_text())
     assert (record["rows"], record["check"]["nodes"], record["converged"]) == (1000, 7, True)
-    np.testing.assert_allclose(np.sqrt(np.diag(record["vcov"])), result.coefficients["se"])
+    np.testing.assert_allclose(np.sqrt(np.diag(record["covariance"])), result.coefficients["se"])
     assert (result.concordance["concordance"] >= result.concordance["independent"]).all()
     assert "Aalen-Johansen" in str(result)
 
