@@ -50,5 +50,6 @@ class Model:
 
     def buckets(self, size: float) -> tuple[Buckets, int]:
         """Buckets for this many bytes, and how many to use so that each fits the budget."""
-        count = 1 + int(4 * size // self.cohort.budget.share(0.5))
+        room = self.cohort.budget.share(0.5)
+        count = 1 if 2.5 * size <= room else 1 + int(4 * size // room)  # on disk, two buckets are in hand at times
         return Buckets(self.cohort.shelf.scratch if count > 1 else None), count
