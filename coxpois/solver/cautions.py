@@ -90,7 +90,8 @@ def _at_bound(level: Level, axis: Axis, x: np.ndarray, setting: Setting) -> str 
             return None
         return (
             f"The variance of '{level.name}' is estimated as 0, its bound: its clusters differ no more than chance "
-            "allows, so that level adds nothing to the standard errors."
+            "allows, so that level adds nothing to the standard errors. Among few clusters a real variance can be "
+            "missed, and intervals are then too narrow."
         )
     return (
         f"The {axis.name} of '{level.name}' is at its {'upper' if x[0] >= axis.high else 'lower'} bound, "

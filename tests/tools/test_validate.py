@@ -111,6 +111,6 @@ def test_refusals_and_missing_intervals_are_counted(monkeypatch):
         record("not converged", 1, {"estimate": 0.1, "low": 0.06, "high": 0.2}),
     ]
     tables = report(records)
-    assert "| 15-clusters | default | +0.6333 (0.3333) | 0.5774 | 0.43 | 50.0 (25.0) |" in tables
+    assert "| 15-clusters | default | +0.6 (0.3) | 0.5774 | 0.43 | 50.0 (25.0) |" in tables
     assert "| 0.05 | 50.0 | 50.0 (35.4) | 25.0 (21.7) |" in tables
     assert "2 of 4; 1 refused; 1 not converged" in tables

@@ -94,7 +94,7 @@ def _mean(values: np.ndarray) -> str:
     if len(values) < 2:
         return ""
     error = _spread(values) / np.sqrt(len(values))
-    digits = 4 if error < 0.5 else 1
+    digits = 4 if error < 0.1 else 1
     return f"{values.mean():+.{digits}f} ({error:.{digits}f})"
 
 
