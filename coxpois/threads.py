@@ -65,15 +65,15 @@ class Pool:
             self._executor = None
             self._stack.close()
 
-    def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
-        """Results in the items' order. Only a few are ever waiting, which bounds memory."""
+    def map(self, function: Callable[[Any], T], items: Iterable[Any], most: int | None = None) -> Iterator[T]:
+        """Results in the items' order. Only a few, and at most `most`, are in hand at once, which bounds memory."""
         if self._executor is None:
             yield from map(function, items)
             return
         waiting: deque[Future[T]] = deque()
         for item in items:
             waiting.append(self._executor.submit(function, item))
-            if len(waiting) > self.threads + 1:
+            if len(waiting) >= min(self.threads + 2, most or math.inf):
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()

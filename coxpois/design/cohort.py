@@ -176,7 +176,9 @@ class Preparation:
         most = max(1, budget.share(1 / 16) // (16 * (width + 20)))
         sizes = BlockSizes(min(budget.block_rows, max(survey.rows // 8, 2048), most), most, survey.rows)
         whole = self.chunks.whole and survey.rows * (self.chunks.row_bytes + 8 * width) <= budget.share(0.9)
-        shelf = Shelf(self.scratch, self.pool, keep * (budget.total if whole else budget.share(0.25)))
+        shelf = Shelf(
+            self.scratch, self.pool, keep * (budget.total if whole else budget.share(0.25)), budget.share(0.5)
+        )
         ledger = Ledger(grid, self.tree)
         for chunk, linked in self.spool.by_stratum(grid, survey.rows if whole else self.chunks.rows_with(8 * width)):
             if self.exposures and linked is None:

@@ -48,13 +48,16 @@ class BlockFile:
 
 
 class Shelf:
-    def __init__(self, scratch: Scratch, pool: Pool, room: int) -> None:
-        self.scratch, self.pool, self.room = scratch, pool, room
+    def __init__(self, scratch: Scratch, pool: Pool, room: int, working_room: int) -> None:
+        """`room` is for the blocks that are kept, and `working_room` for those that threads are computing."""
+        self.scratch, self.pool, self.room, self.working_room = scratch, pool, room, working_room
+        self.largest = 1
         self.entries: list[Block | BlockFile] = []
 
     def add(self, blocks: Sequence[Block]) -> range:
         """Blocks that share their arrays are kept or written together. Returns their numbers."""
         size, first = sum(block.nbytes for block in blocks), len(self.entries)
+        self.largest = max(self.largest, *(block.nbytes for block in blocks))
         if size <= self.room:
             self.room -= size
             self.entries += blocks
@@ -74,4 +77,5 @@ class Shelf:
         def run(task: tuple[Block | BlockFile, Any]) -> Any:
             return function(task[0].load() if isinstance(task[0], BlockFile) else task[0], shared, task[1])
 
-        return self.pool.map(run, fetched()) if len(tasks) > 1 else map(run, fetched())
+        most = max(2, self.working_room // (2 * self.largest))  # a block's results can be as large as it is
+        return self.pool.map(run, fetched(), most) if len(tasks) > 1 else map(run, fetched())

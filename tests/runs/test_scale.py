@@ -109,6 +109,17 @@ def test_a_budget_that_cannot_be_met_names_one_that_can():
     assert fit(wide, memory=enough).converged
 
 
+def test_many_threads_hold_no_more_blocks_than_the_budget_allows():
+    with budget(SMALL):
+        shelf = fit(PRIMARY, formula="x + smoker", threads=64)._source.cohort.shelf
+    tasks, begun = [(number, None) for number in range(len(shelf.entries))] * 20, []
+    with shelf.pool:
+        results = shelf.map(lambda block, *_: begun.append(block.nbytes), None, tasks)
+        next(results)
+        shelf.pool._executor.shutdown()  # lets every task that was handed out begin
+    assert len(begun) > 1 and 2 * sum(begun) <= SMALL / 2
+
+
 def test_container_limits(tmp_path):
     (tmp_path / "self").write_text("0::/jobs/42\n4:cpu,memory:/old\n")
     for file, limit in {
