@@ -183,6 +183,7 @@ def test_being_stopped_while_writing_leaves_the_earlier_results(how):
     before, listed = contents("coxpois-out"), sorted(os.listdir())
     script = (
         "import os, signal, time, coxpois.results.fit as fit; from coxpois.cli.main import main\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"  # a background job starts with it ignored
         f"fit.write_fit = lambda *_: (os.kill(os.getpid(), signal.{how}), time.sleep(30))\n"
         "raise SystemExit(main())"
     )
