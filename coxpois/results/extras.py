@@ -6,6 +6,7 @@ import polars as pl
 
 from coxpois.design.cohort import Cohort
 from coxpois.messages import Warnings
+from coxpois.results.curves import check_curves
 from coxpois.results.model import Model
 
 Tables = dict[str, pl.DataFrame]
@@ -13,6 +14,7 @@ Tables = dict[str, pl.DataFrame]
 
 def check_extras(cohort: Cohort) -> None:
     """Refuse what cannot be done before the fit, rather than after it."""
+    check_curves(cohort)
     if cohort.plan.options.bootstrap:
         from coxpois.results.checks.bootstrap import check_bootstrap
 

@@ -13,7 +13,7 @@ from coxpois.design.problems import Problems
 from coxpois.errors import InputError
 from coxpois.messages import Warnings, count
 from coxpois.options.vocabulary import FitOptions
-from coxpois.results.curves import add_curves, check_curves
+from coxpois.results.curves import add_curves
 from coxpois.results.extras import add_extras, check_extras
 from coxpois.results.fit import Fit
 from coxpois.results.folder import check_writable
@@ -119,7 +119,6 @@ def _estimate(
         client = stack.enter_context(connect(options, scratch))
     cohort = _prepare(Preparation(plan, Budget.of(options.memory), scratch, pool, warnings, Problems()), client is None)
     per, structure = increments(cohort), make_structure(cohort, warnings)
-    check_curves(cohort)
     check_extras(cohort)
     sweep = make_sweep(cohort, cohort.shelf if client is None else ClusterBlocks(client, cohort.shelf, cohort.budget))
     model = _solve(cohort, sweep, structure, checkpoint, warnings)

@@ -109,6 +109,11 @@ def test_check_reports_every_problem():
         assert word in str(found)
 
 
+def test_check_refuses_a_curve_as_the_fit_does():
+    options = {"formula": "x * smoker", "curve": {"x": 0}}
+    assert coxpois.check(PRIMARY, **options).problems == [refusal(PRIMARY, **options)]
+
+
 def test_check_of_a_sound_cohort_gives_its_counts():
     found = coxpois.check(PRIMARY, **MODEL)
     time = (PRIMARY["stop"] - PRIMARY["start"]).sum()
