@@ -1,0 +1,25 @@
+"""Arithmetic on tall matrices, such as leaves by a few dozen columns, with the rows shared among the threads."""
+
+import numpy as np
+
+from coxpois.runtime.threads import in_shares
+
+
+def cross(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """left.T @ right, for two tall matrices."""
+    first, *others = in_shares(lambda rows: left[rows].T @ right[rows], len(left), left.shape[1] + right.shape[1])
+    return sum(others, first)
+
+
+def times(tall: np.ndarray, small: np.ndarray) -> np.ndarray:
+    """tall @ small."""
+    out = np.empty((len(tall), small.shape[1]))
+    in_shares(lambda rows: np.matmul(tall[rows], small, out=out[rows]), len(tall), sum(small.shape))
+    return out
+
+
+def scaled(scale: np.ndarray, tall: np.ndarray) -> np.ndarray:
+    """Each row times its entry of `scale`."""
+    out = np.empty(tall.shape)
+    in_shares(lambda rows: np.multiply(scale[rows, None], tall[rows], out=out[rows]), *tall.shape)
+    return out
