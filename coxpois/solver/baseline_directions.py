@@ -14,6 +14,7 @@ import numpy as np
 
 from coxpois.random_effects.linalg.tree_solve import Algebra
 from coxpois.random_effects.variance.totals import Baseline, LeafTotals
+from coxpois.runtime import tall
 from coxpois.solver.information import effect_covariance, orthonormaliser, solve_leaves
 
 Product = Callable[[np.ndarray], np.ndarray]  # multiplies by A; leaves by columns, in and out
@@ -75,11 +76,11 @@ class BaselineDirections:
     def _rotate(self, columns: np.ndarray, totals: LeafTotals, algebra: Algebra) -> tuple[np.ndarray, np.ndarray]:
         """The columns turned into the best guesses at the leading directions, and their rates."""
         weighed = _weigh(columns, totals, algebra)
-        rates, turns = np.linalg.eigh(columns.T @ weighed)
+        rates, turns = np.linalg.eigh(tall.cross(columns, weighed))
         rates, turns = rates[::-1], turns[:, ::-1]
         size = self.search.shape[1]
-        self.search = np.pad(weighed @ turns[:, :size], ((0, 0), (0, max(size - len(rates), 0))))
-        return columns @ turns, rates
+        self.search = np.pad(tall.times(weighed, turns[:, :size]), ((0, 0), (0, max(size - len(rates), 0))))
+        return tall.times(columns, turns), rates
 
     def _settled(self, before: np.ndarray) -> bool:
         large, size = self.large, self.search.shape[1]
@@ -154,4 +155,4 @@ def _centred(vectors: np.ndarray, fitted: np.ndarray) -> np.ndarray:
 
 def _columns(vectors: np.ndarray, products: np.ndarray) -> np.ndarray:
     """B = AY, for the combinations Y of the vectors that have Y'AY = I. Then A - BB' is positive semi-definite."""
-    return products @ orthonormaliser(vectors.T @ products, least=1e-10)
+    return tall.times(products, orthonormaliser(tall.cross(vectors, products), least=1e-10))

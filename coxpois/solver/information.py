@@ -12,6 +12,7 @@ import numpy as np
 
 from coxpois.random_effects.linalg.tree_solve import Algebra
 from coxpois.random_effects.variance.totals import LeafTotals
+from coxpois.runtime import tall
 from coxpois.runtime.linalg import invert
 
 # What is left of the correction, as a share of K. It is quadratic in the residual.
@@ -36,8 +37,8 @@ class Step(NamedTuple):
 
 def effect_covariance(columns: np.ndarray, effects: np.ndarray, algebra: Algebra) -> np.ndarray:
     """W columns, where W is the covariance of the log effects given the data, the baseline and the coefficients."""
-    root = np.sqrt(effects)[:, None]
-    return algebra.shrink(columns / root) / root
+    scale = 1 / np.sqrt(effects)
+    return tall.scaled(scale, algebra.shrink(tall.scaled(scale, columns)))
 
 
 def solve_leaves(
@@ -52,25 +53,25 @@ def solve_leaves(
     search = preimage = image = np.empty((len(effects), 0))  # the directions; W^-1 and W^-1 - A times them
     for _ in range(MOST_STEPS):
         smoothed = effect_covariance(residual, effects, algebra)
-        if enough(residual.T @ smoothed):
+        if enough(tall.cross(residual, smoothed)):
             return
-        overlap = image.T @ smoothed
-        search, preimage = smoothed - search @ overlap, residual - preimage @ overlap
+        overlap = tall.cross(image, smoothed)
+        search, preimage = smoothed - tall.times(search, overlap), residual - tall.times(preimage, overlap)
         # Directions that have run out are dropped before the sweep, which also keeps the rest well apart.
         # One that is merely short must stay: were it to leave and return, the steps would no longer be conjugate.
-        gram = search.T @ preimage
+        gram = tall.cross(search, preimage)
         unit = (gram.diagonal() > _SPENT) / np.sqrt(np.maximum(gram.diagonal(), _SPENT))
         keep = unit[:, None] * orthonormaliser(gram * np.outer(unit, unit))
         if not keep.size:
             return
-        search, preimage = search @ keep, preimage @ keep
+        search, preimage = tall.times(search, keep), tall.times(preimage, keep)
         image = preimage - product(search)
-        keep = orthonormaliser(search.T @ image)
-        search, preimage, image = search @ keep, preimage @ keep, image @ keep
-        lengths = search.T @ residual
-        fall = image @ lengths
+        keep = orthonormaliser(tall.cross(search, image))
+        search, preimage, image = (tall.times(each, keep) for each in (search, preimage, image))
+        lengths = tall.cross(search, residual)
+        fall = tall.times(image, lengths)
         residual -= fall
-        yield Step(lengths.T @ lengths, search @ lengths, preimage @ lengths - fall)
+        yield Step(lengths.T @ lengths, tall.times(search, lengths), tall.times(preimage, lengths) - fall)
 
 
 def exact_information(

@@ -14,6 +14,7 @@ from coxpois.random_effects.linalg.matrix_storage import NotDefinite
 from coxpois.random_effects.linalg.tree_solve import Algebra
 from coxpois.random_effects.variance.estimate import Dispersion
 from coxpois.random_effects.variance.totals import FixedEffects, LeafTotals
+from coxpois.runtime import tall
 from coxpois.solver.anderson import Mixer
 from coxpois.solver.baseline_directions import BaselineDirections
 from coxpois.solver.warnings import require_freedom
@@ -250,10 +251,10 @@ class Picard:
         which are then predicted from the leaf totals as that step would leave them.
         """
         settings, floor, risk = self.dispersion.settings(), self.structure.floor, totals.risk
-        weighted = totals.fitted[:, None] * totals.design
+        weighted = tall.scaled(totals.fitted, totals.design)
         shrunk = Algebra.at(self.structure, settings, risk).shrink(np.column_stack([self.events - risk, weighted]))
         predicted = 1 + shrunk[:, 0]
-        matrix = totals.design.T @ (weighted - risk[:, None] * shrunk[:, 1:]) + totals.within
+        matrix = tall.cross(totals.design, weighted - tall.scaled(risk, shrunk[:, 1:])) + totals.within
         # An effect held at the floor cannot respond to the step. To count on it would overshoot a region's level.
         held = predicted < floor
         matrix[1:] += totals.design[held, 1:].T @ (risk[held, None] * shrunk[held, 1:])

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -186,8 +187,15 @@ class Structure:
         """The least value allowed for an effect. Nested effects are always positive; correlated ones need not be."""
         return 0.01 if any(level.correlated for level in self.levels) else 1e-12
 
+    @cached_property
+    def finest_are_leaves(self) -> bool:
+        """Whether the last level's clusters are the leaves, in their order, so that nothing need be gathered."""
+        return np.array_equal(self.levels[-1].clusters.of_leaf, np.arange(len(self.home)))
+
     def gather(self, depth: int, by_leaf: np.ndarray, by_child: np.ndarray | None) -> np.ndarray:
         """For each cluster of a level, the sum of the rows of its children and of the leaves that end at it."""
+        if by_child is None and self.finest_are_leaves:
+            return by_leaf
         of_leaves = self.from_leaves[depth]
         total = 0 if by_child is None else self.from_children[depth] @ by_child[: len(self.levels[depth + 1].clusters)]
         if of_leaves is None:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from coxpois.errors import InputError
+from coxpois.runtime import tall
 
 # Below this size numpy's loop over a stack of blocks beats a LAPACK call for each.
 _SMALL_BLOCK = 8
@@ -78,7 +79,7 @@ class Diagonal(MatrixStorage):
         return left * right
 
     def multiply(self, matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        return matrix[:, None] * columns
+        return tall.scaled(matrix, columns)
 
     def invert(self, matrix: np.ndarray) -> Inverse:
         if not matrix.min() > 0:
@@ -91,7 +92,7 @@ class _DiagonalInverse:
         self.log_determinant, self.entries = float(np.log(matrix).sum()), 1 / matrix
 
     def apply(self, columns: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        return self.entries[:, None] * columns
+        return tall.scaled(self.entries, columns)
 
 
 class BlockDiagonal(MatrixStorage):

@@ -19,6 +19,7 @@ import numpy as np
 
 from coxpois.random_effects.covariance.level import LevelParameters, Structure
 from coxpois.random_effects.linalg.level_factors import LevelFactor, PrecisionCovariance, PrecisionFactor
+from coxpois.runtime.threads import in_shares
 
 
 @dataclass(frozen=True)
@@ -58,21 +59,30 @@ class Algebra:
         for depth in reversed(range(len(self.factors))):
             gathered = self.structure.gather(depth, columns, sums[0] if sums else None)
             sums.insert(0, self.factors[depth].solve(gathered))
-        effects: list[np.ndarray] = []
-        for depth, (level, factor, total) in enumerate(zip(self.structure.levels, self.factors, sums, strict=True)):
-            if depth:
-                inherited = effects[-1][level.clusters.parent]
-                for copy, upward in zip(
-                    np.split(total, factor.copies), np.split(self.upward[depth], factor.copies), strict=True
-                ):
-                    copy -= upward * inherited
-                effects.append(inherited + factor.increments(total))
-            else:
-                effects.append(factor.increments(total))
+        effects = [self.factors[0].increments(sums[0])]
+        for depth in range(1, len(sums)):
+            effects.append(self._hand_down(depth, effects[-1], sums[depth]))
         return Solved(sums, effects)
+
+    def _hand_down(self, depth: int, above: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        """A level's effects, from those of the level `above`, whose part is taken out of its `sums`."""
+        factor, parent = self.factors[depth], self.structure.levels[depth].clusters.parent
+        copies = list(zip(np.split(sums, factor.copies), np.split(self.upward[depth], factor.copies), strict=True))
+        effects = np.empty((len(parent), sums.shape[1]))
+
+        def inherit(rows: slice) -> None:
+            above.take(parent[rows], axis=0, out=effects[rows], mode="clip")  # the default mode would make a copy
+            for copy, upward in copies:
+                copy[rows] -= upward[rows] * effects[rows]
+
+        in_shares(inherit, *effects.shape)
+        effects += factor.increments(sums)
+        return effects
 
     def at_leaves(self, solved: Solved) -> np.ndarray:
         """Dg = (I + DQ)^-1 D r, leaves by k."""
+        if self.structure.finest_are_leaves:
+            return solved.effects[-1]
         return np.concatenate(solved.effects)[self.structure.home]
 
     def shrink(self, columns: np.ndarray) -> np.ndarray:

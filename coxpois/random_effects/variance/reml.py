@@ -11,11 +11,13 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from coxpois.random_effects.covariance.level import LevelParameters, Structure
 from coxpois.random_effects.linalg.tree_solve import Algebra
 from coxpois.random_effects.variance.totals import LeafTotals
 from coxpois.random_effects.variance.transforms import SearchAxis
+from coxpois.runtime import tall
 
 Slope = tuple[int, Any]  # a level's depth, and a change in its covariance, from `Level.covariance_slope`
 
@@ -33,23 +35,21 @@ class Restricted:
             totals.responses.shape[1],
         )  # the fixed effects' columns begin at `first`
         self.coefficients = slice(1, 1 + len(totals.score))
-        first, products = self.first, totals.columns.T @ algebra.at_leaves(self.solved)
-        sizes, directions = np.linalg.eigh(totals.unshrunk - products[first:, first:])
-        sizes = np.maximum(sizes, 1e-15 * sizes[-1])
-        self.whiten = directions / np.sqrt(sizes)  # F^-1 = whiten whiten'
+        first, products = self.first, tall.cross(totals.columns, algebra.at_leaves(self.solved))
+        self.whiten, log_determinant = _whiten(totals.unshrunk - products[first:, first:])  # F^-1 = whiten whiten'
         self.shifts = self.whiten.T @ (totals.unshrunk_scores - products[first:, :first])
         explained = (
             products[:first, :first] + self.shifts.T @ self.shifts
         )  # a constant less z'Rz, for each two responses
         remainder = explained[1:, 1:].trace(self.probes) / max(self.probes, 1)
-        self.value = (explained[0, 0] + remainder - algebra.log_determinant - np.log(sizes).sum()) / 2
+        self.value = (explained[0, 0] + remainder - algebra.log_determinant - log_determinant) / 2
         self._levels: dict[int, _LevelTerms] = {}
 
     def _level(self, depth: int) -> "_LevelTerms":
         if depth not in self._levels:
             sums = self.solved.sums[depth]
-            taken = sums[:, self.first :] @ self.whiten
-            residuals = sums[:, : self.first] - taken @ self.shifts
+            taken = tall.times(sums[:, self.first :], self.whiten)
+            residuals = sums[:, : self.first] - tall.times(taken, self.shifts)
             probes, images = np.hsplit(residuals[:, 1:], [self.probes])
             self._levels[depth] = _LevelTerms(residuals[:, :1], probes, images, taken)
         return self._levels[depth]
@@ -96,6 +96,18 @@ class Restricted:
         """The slopes of `variances` along dD."""
         response = self._level(depth).taken @ (basis @ self.whiten[self.coefficients]).T
         return (response * self.algebra.factors[depth].form(slope, response)).sum(axis=0)
+
+
+def _whiten(information: np.ndarray) -> tuple[np.ndarray, float]:
+    """B with B B' = F^-1, and log|F|. Where F is nearly singular, its least eigenvalues are held up."""
+    factor, failed = lapack.dpotrf(information)
+    if not failed:
+        root = lapack.dtrtri(factor)[0]
+        if information.trace() * np.vdot(root, root) < 1e12:  # a bound on the ratio of the extreme eigenvalues
+            return root, 2 * float(np.log(factor.diagonal()).sum())
+    sizes, directions = np.linalg.eigh(information)
+    sizes = np.maximum(sizes, 1e-15 * sizes[-1])
+    return directions / np.sqrt(sizes), float(np.log(sizes).sum())
 
 
 class _LevelTerms(NamedTuple):

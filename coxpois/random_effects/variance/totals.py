@@ -6,6 +6,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from coxpois.runtime import tall
+
 
 @dataclass(frozen=True)
 class Baseline:
@@ -98,12 +100,12 @@ class LeafTotals:
     @cached_property
     def columns(self) -> np.ndarray:
         """The responses, then QT: all that is solved with I + QD."""
-        return np.column_stack([self.responses, self.risk[:, None] * self.design])
+        return np.column_stack([self.responses, tall.scaled(self.risk, self.design)])
 
     @cached_property
     def unshrunk(self) -> np.ndarray:
         """F, the information about the fixed effects, at D = 0."""
-        return self.design.T @ (self.risk[:, None] * self.design) + self.within
+        return tall.cross(self.design, self.columns[:, self.responses.shape[1] :]) + self.within
 
     @cached_property
     def unshrunk_scores(self) -> np.ndarray:
