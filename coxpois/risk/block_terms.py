@@ -12,7 +12,7 @@ from coxpois.blocks.block import Block
 from coxpois.risk import row_kernels
 from coxpois.risk.cumulative_sums import RunningSums
 from coxpois.risk.hazards import Hazards, RiskSetSums
-from coxpois.risk.matrix_kernels import Array, add_rows, gram
+from coxpois.risk.matrix_kernels import Array, add_rows, gram_and_products, products
 from coxpois.risk.tree_sums import TreeSums
 from coxpois.runtime.arrays import read_only
 from coxpois.runtime.threads import cached
@@ -46,7 +46,7 @@ def _risks(block: Block, beta: Array) -> _Risks:
     ranges = (block.lo, block.hi, block.stratum_rows, block.stratum_times)
     x_beta = x_beta if x_beta.any() else x_beta[:0]  # at 0 there is no need to read x
     max_abs_eta += row_kernels.row_risks(block.x, x_beta, block.offset, *ranges, eta, risk, shift)
-    risks = eta, risk, log_factor, factor, shift, max_abs_eta
+    risks = eta, np.exp(risk, out=risk), log_factor, np.exp(factor, out=factor), shift, max_abs_eta
     _LAST_RISKS[block] = beta.tobytes(), risks
     return risks
 
@@ -138,6 +138,11 @@ def tally(index: Array, values: Array | None, size: int) -> Array:
     return np.bincount(index, values, size).astype(float, copy=False)
 
 
+def _moments(x: Array, weight: Array | None, others: Array) -> tuple[Array | None, Array]:
+    """x' diag(weight) x if there are weights, and others' x."""
+    return (None, products(others, x)) if weight is None else gram_and_products(x, weight, others)
+
+
 class FittedRows:
     """The rows under given hazards. Case weights enter only where a method says so."""
 
@@ -223,21 +228,20 @@ class FittedRows:
         block, weight, z_width = self.block, self.rows.weight, self.block.z.shape[1]
         # The products of x and z are summed through whichever is narrower: z by row, or x by interval.
         through_rows = squares and 0 < z_width <= block.x.shape[1]
-        exposures = np.zeros((len(weight), z_width if through_rows else 0))
+        by_row = np.zeros((len(weight), 1 + z_width * through_rows))
+        np.multiply(weight, self.martingale(), out=by_row[:, 0])
         if through_rows:
-            self._add_exposures(exposures, np.arange(len(weight), dtype=np.int32), self.rows.with_effect(self.risk))
-        products = np.zeros((1 + exposures.shape[1], block.x.shape[1]))
-        row_kernels.products(block.x, weight, self.martingale(), exposures, products)
-        score = products[0]
-        x_squares = gram(block.x, weight * self.events) if squares else None
+            self._add_exposures(by_row, np.arange(len(weight), dtype=np.int32), self._weighted_risk)
+        x_squares, with_x = _moments(block.x, weight * self.events if squares else None, by_row)
         if not z_width:
-            return score, x_squares
-        observed = tally(self.rows.event_intervals, weight[block.events], len(block.z))
-        score = np.concatenate([score, (observed - self.by_interval) @ block.z])
-        if x_squares is None:
+            return with_x[0], x_squares
+        by_interval = tally(self.rows.event_intervals, weight[block.events], len(block.z)) - self.by_interval
+        z_squares, with_z = _moments(block.z, self.by_interval if squares else None, by_interval[:, None])
+        score = np.concatenate([with_x[0], with_z[0]])
+        if x_squares is None or z_squares is None:
             return score, None
-        mixed = products[1:] if through_rows else block.z.T @ self._x_by_interval()
-        return score, np.block([[x_squares, mixed.T], [mixed, gram(block.z, self.by_interval)]])
+        mixed = with_x[1:] if through_rows else products(self._x_by_interval(), block.z).T
+        return score, np.block([[x_squares, mixed.T], [mixed, z_squares]])
 
     def add_hazard_times_mean(self, out: Array, to: Array, scale: Array) -> Array:
         """out[to] += scale * each row's sum of expected events times the risk sets' means.
@@ -247,7 +251,9 @@ class FittedRows:
         rows, events = self.rows, self.block.events
         a = rows.with_effect(self.risk * scale)
         if (cumulative := self.hazards.shared.get("hazard times mean")) is None:
-            cumulative = self.hazards.shared["hazard times mean"] = rows.sums.running(self.hazards.hazard_times_mean())
+            cumulative = self.hazards.shared["hazard times mean"] = rows.sums.running(
+                self.hazards.hazard_times_mean(), True
+            )
         rows.sums.add_row_vector_sums(a, rows.factor, cumulative, to, out)
         if self.hazards.efron_correction is not None:
             failing = a[events] * rows.factor[rows.event_intervals]

@@ -72,9 +72,9 @@ class RunningSums:
         _accumulate(values.reshape(len(values), -1), self.block.stratum_times, backwards)
         return values
 
-    def running(self, values: Array) -> Array:
+    def running(self, values: Array, overwrite: bool = False) -> Array:
         """Values by time index, in the form in which a row's times are summed: their running sum."""
-        return self._accumulated(values.copy(), False)
+        return self._accumulated(values if overwrite else values.copy(), False)
 
     def _work(self, width: int) -> Array:
         groups = self.block.groups

@@ -4,9 +4,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from coxpois.risk.matrix_kernels import Array, blend, gram
-from coxpois.risk.row_kernels import breslow, losses
+from coxpois.risk.matrix_kernels import Array, gram
+from coxpois.risk.row_kernels import blend, breslow, losses, to_common_shift
 from coxpois.runtime.jit import kernel
+from coxpois.runtime.threads import in_shares
 
 # A running sum is off by about 1e-16 of all it has held. These bound that, relative to the risk set's own sum,
 # at 1e-8 for any event time and 1e-12 for the average one.
@@ -35,22 +36,24 @@ class RiskSetSums:
 
     def add(self, other: "RiskSetSums") -> "RiskSetSums":
         """Take in another block of the same strata."""
-        top = np.maximum(self.shift, other.shift)
-        scale, other_scale = _exp_of_runs(self.shift - top), _exp_of_runs(other.shift - top)
-        for name in (
-            "risk",
-            "roundoff_bound",
-            "working_risk_sum",
-            "sums",
-            "tied_risk",
-            "tied_sums",
-            "tied_working_risk",
-        ):
-            if (values := getattr(self, name)) is not None:
-                blend(values.reshape(len(top), -1), scale, getattr(other, name).reshape(len(top), -1), other_scale)
+        names = ("risk", "roundoff_bound", "working_risk_sum", "sums", "tied_risk", "tied_sums", "tied_working_risk")
+        pairs = [
+            [getattr(part, name).reshape(len(self.shift), -1) for part in (self, other)]
+            for name in names
+            if getattr(self, name) is not None
+        ]
+        top = np.empty(len(self.shift))
+
+        def add_share(at: slice) -> None:
+            scales = np.empty((2, at.stop - at.start))
+            to_common_shift(self.shift[at], other.shift[at], top[at], scales)
+            for own, others in pairs:
+                blend(own[at], others[at], scales)
+            self.deaths[at] += other.deaths[at]
+
+        in_shares(add_share, len(top), sum(own.shape[1] for own, _ in pairs))
         self.shift = top
         self.event_eta += other.event_eta
-        self.deaths += other.deaths
         if self.tied is not None and other.tied is not None:
             self.tied += other.tied
         return self
@@ -59,17 +62,6 @@ class RiskSetSums:
         """Whether subtraction may have spoilt the sums."""
         worst, mean = losses(self.deaths, self.risk, self.roundoff_bound)
         return worst > _WORST_LOSS or mean > _MEAN_LOSS
-
-
-@kernel
-def _exp_of_runs(values: Array) -> Array:
-    """exp, in place, of values that come in long runs."""
-    value, result = 0.0, 1.0
-    for h in range(len(values)):
-        if values[h] != value:
-            value, result = values[h], np.exp(values[h])
-        values[h] = result
-    return values
 
 
 @dataclass(frozen=True)
@@ -119,11 +111,12 @@ class Hazards:
 
     def mean_squares(self) -> Array:
         """(columns, columns) the sum over event times of deaths * means * means'."""
-        assert self.means is not None
-        squares = gram(self.means, self.weight)
+        means = self.means
+        assert means is not None
+        squares = np.sum(in_shares(lambda at: gram(means[at], self.weight[at]), *means.shape), axis=0)
         if self.tied_sums is not None and self.cross is not None and self.tied_weight is not None:
             at = np.flatnonzero(self.cross)
-            mixed = self.means[at].T @ (self.cross[at, None] * self.tied_sums[at])
+            mixed = means[at].T @ (self.cross[at, None] * self.tied_sums[at])
             squares += gram(self.tied_sums[at], self.tied_weight[at]) - mixed - mixed.T
         return squares
 
@@ -159,7 +152,9 @@ def hazards(totals: RiskSetSums, exact: bool) -> Hazards:
     """Breslow's hazards and log-likelihood, or Efron's if `totals` has the tied. It turns totals.sums into means."""
     deaths, means, hazard = totals.deaths, totals.sums, np.zeros(len(totals.deaths))
     sums = np.empty((len(deaths), 0)) if means is None else means
-    loglik = totals.event_eta - breslow(deaths, totals.risk, totals.working_risk_sum, totals.shift, hazard, sums)
+    arrays = deaths, totals.risk, totals.working_risk_sum, totals.shift, hazard, sums
+    shares = in_shares(lambda at: breslow(*(array[at] for array in arrays)), len(deaths), 8 + sums.shape[1])
+    loglik = totals.event_eta - sum(shares)
     weight = hazard * totals.working_risk_sum
     if totals.tied is None or totals.tied_risk is None or totals.tied_working_risk is None:
         return Hazards(totals.shift, exact, loglik, deaths, hazard, means, weight)

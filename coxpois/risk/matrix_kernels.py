@@ -4,22 +4,13 @@ import numpy as np
 
 from coxpois.runtime.arrays import read_only
 from coxpois.runtime.jit import kernel
-from coxpois.runtime.lines import add_lines
+from coxpois.runtime.lines import PATCH, add_lines, add_patch, fetch_line
 
 Array = np.ndarray
-_TILE_ROWS = 256  # a scaled tile stays in a core's own cache while it is used
-_NARROW = 100  # up to this many columns, BLAS spends more on packing than our own loop loses to it
+_TILE_ROWS = 16  # so few that the processor fetches the next tile while it multiplies this one
+_BLAS_ROWS = 512
+_NARROW = 250  # up to this many columns, BLAS spends more on packing than our own loop loses to it
 _SPARSE_FROM, _SPARSE_SHARE = 60, 0.25  # factor levels stay mostly 0, since columns are centred on a median
-
-
-@kernel(fast=True)
-def blend(values: Array, scale: Array, other: Array, other_scale: Array) -> None:
-    """values = scale * values + other_scale * other, in one pass and with no copies. The scales go by line."""
-    for i in range(len(values)):
-        if scale[i] != 1.0:
-            for m in range(values.shape[1]):
-                values[i, m] *= scale[i]
-        add_lines(values, i, 0, other, (i,), (other_scale[i],))
 
 
 @kernel(fast=True)
@@ -42,29 +33,37 @@ def add_rows(
 
 
 @kernel(fast=True)
-def _narrow_gram(x: Array, weight: Array, tile: Array, out: Array) -> None:
-    """Add the lower triangle of `gram` to `out`, three columns by three so that nine sums stay in registers.
+def _add_products(others: Array, x: Array, begin: int, end: int, out: Array) -> None:
+    """out += others' x, over these rows. Four are taken at a time, as each addition to `out` waits for the last."""
+    fours = end - (end - begin) % 4
+    for k in range(begin, fours, 4):
+        for i in range(others.shape[1]):
+            scales = others[k, i], others[k + 1, i], others[k + 2, i], others[k + 3, i]
+            add_lines(out, i, 0, x, (k, k + 1, k + 2, k + 3), scales)
+    for k in range(fours, end):
+        for i in range(others.shape[1]):
+            add_lines(out, i, 0, x, (k,), (others[k, i],))
 
-    `tile` holds some rows, transposed and scaled. It and `out` have two spare lines, to round the width up to threes.
+
+@kernel(fast=True)
+def _narrow_gram(x: Array, weight: Array, others: Array, tile: Array, out: Array, products: Array) -> None:
+    """Add the lower triangle of `gram` to `out`, and others' x to `products`, in one reading of x.
+
+    `tile` holds some rows, scaled. It and `out` have spare columns, to make their width a multiple of PATCH.
     """
-    rows, width = x.shape
+    (rows, width), flat, cleared = x.shape, x.reshape(-1), tile.reshape(-1)
     for begin in range(0, rows, _TILE_ROWS):
         size = min(_TILE_ROWS, rows - begin)
+        for m in range(len(cleared)):
+            cleared[m] = 0.0
         for k in range(size):
-            root = np.sqrt(max(weight[begin + k], 0.0))
-            for m in range(width):
-                tile[m, k] = root * x[begin + k, m]
-        for i in range(0, width, 3):
-            a, b, c = tile[i], tile[i + 1], tile[i + 2]
-            for j in range(0, i + 1, 3):
-                u, v, w = tile[j], tile[j + 1], tile[j + 2]
-                au = av = aw = bu = bv = bw = cu = cv = cw = 0.0
-                for k in range(size):
-                    au, av, aw = au + a[k] * u[k], av + a[k] * v[k], aw + a[k] * w[k]
-                    bu, bv, bw = bu + b[k] * u[k], bv + b[k] * v[k], bw + b[k] * w[k]
-                    cu, cv, cw = cu + c[k] * u[k], cv + c[k] * v[k], cw + c[k] * w[k]
-                for n, total in enumerate((au, av, aw, bu, bv, bw, cu, cv, cw)):
-                    out[i + n // 3, j + n % 3] += total
+            add_lines(tile, k, 0, x, (begin + k,), (np.sqrt(max(weight[begin + k], 0.0)),))
+        _add_products(others, x, begin, begin + size, products)
+        for i in range(0, width, PATCH):
+            for k in range(_TILE_ROWS):
+                fetch_line(flat, (begin + _TILE_ROWS) * width + i * _TILE_ROWS + k * PATCH)
+            for j in range(0, i + 1, PATCH):
+                add_patch(out, i, j, tile, size)
 
 
 @kernel(fast=True)
@@ -81,21 +80,45 @@ def _sparse_gram(x: Array, weight: Array, columns: Array, values: Array, out: Ar
                 line[columns[j]] += scale * values[j]
 
 
+def products(others: Array, x: Array) -> Array:
+    """others' x, (m, columns), for `others` of (rows, m) and x of (rows, columns)."""
+    out = np.zeros((others.shape[1], x.shape[1]))
+    _add_products(read_only(others), read_only(x), 0, len(x), out)
+    return out
+
+
 def gram(x: Array, weight: Array) -> Array:
     """x' diag(weight) x, (columns, columns), for x of (rows, columns) and weights, (rows,), that are not negative."""
-    width = x.shape[1]
-    sample = x[:: len(x) // 32 + 1]
-    sparse = width >= _SPARSE_FROM and np.count_nonzero(sample) < _SPARSE_SHARE * sample.size
-    if sparse or width <= _NARROW:
-        out = np.zeros((width + 2, width + 2))
-        if sparse:
-            _sparse_gram(read_only(x), read_only(weight), np.empty(width + 1, np.uint32), np.empty(width + 1), out)
-        else:
-            _narrow_gram(read_only(x), read_only(weight), np.zeros((width + 2, _TILE_ROWS + 8)), out)
-        lower = out[:width, :width]
-        return np.where(np.tri(width, dtype=bool), lower, lower.T)
-    out, roots = np.zeros((width, width)), np.sqrt(np.maximum(weight, 0.0))[:, None]
-    for begin in range(0, len(x), 2 * _TILE_ROWS):
-        tile = x[begin : begin + 2 * _TILE_ROWS] * roots[begin : begin + 2 * _TILE_ROWS]
+    return gram_and_products(x, weight, np.empty((len(x), 0)))[0]
+
+
+def gram_and_products(x: Array, weight: Array, others: Array) -> tuple[Array, Array]:
+    """`gram` and `products`."""
+    x, weight, width = read_only(x), read_only(weight), x.shape[1]
+    sample, padded = x[:: len(x) // 32 + 1], -(-width // PATCH) * PATCH
+    lower = _aligned_zeros(padded, padded)
+    if width >= _SPARSE_FROM and np.count_nonzero(sample) < _SPARSE_SHARE * sample.size:
+        _sparse_gram(x, weight, np.empty(width + 1, np.uint32), np.empty(width + 1), lower)
+        crossed = products(others, x)
+    elif width <= _NARROW:
+        crossed = np.zeros((others.shape[1], width))
+        _narrow_gram(x, weight, read_only(others), _aligned_zeros(_TILE_ROWS, padded), lower, crossed)
+    else:
+        return _wide_gram(x, weight), products(others, x)
+    lower = lower[:width, :width]
+    return np.where(np.tri(width, dtype=bool), lower, lower.T), crossed
+
+
+def _wide_gram(x: Array, weight: Array) -> Array:
+    out, roots = np.zeros((x.shape[1],) * 2), np.sqrt(np.maximum(weight, 0.0))[:, None]
+    for begin in range(0, len(x), _BLAS_ROWS):
+        tile = x[begin : begin + _BLAS_ROWS] * roots[begin : begin + _BLAS_ROWS]
         out += tile.T @ tile
     return out
+
+
+def _aligned_zeros(rows: int, width: int) -> Array:
+    """They begin where a cache line does, so that no vector of PATCH values lies across two."""
+    spare = np.zeros(rows * width + PATCH)
+    skipped = -spare.ctypes.data // spare.itemsize % PATCH
+    return spare[skipped : skipped + rows * width].reshape(rows, width)

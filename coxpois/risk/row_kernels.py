@@ -14,7 +14,7 @@ _NO_SHIFT = -1e300  # the shift where no row meets an event: finite, so that shi
 
 @kernel(fast=True)
 def interval_factors(z: Array, beta: Array, live: Array, log_factor: Array, factor: Array) -> tuple[float, float]:
-    """Fill `log_factor` with z'beta and `factor` with exp(z'beta - top), both (intervals,); -inf and 0 if not live.
+    """Fill `log_factor` with z'beta and `factor` with z'beta - top, both (intervals,); -inf if not live.
 
     Returns top, the largest z'beta, and the largest |z'beta|.
     """
@@ -27,7 +27,7 @@ def interval_factors(z: Array, beta: Array, live: Array, log_factor: Array, fact
         if live[j]:
             top, max_abs_eta = max(top, total), max(max_abs_eta, abs(total))
     for j in range(len(z)):
-        factor[j] = np.exp(log_factor[j] - top)
+        factor[j] = log_factor[j] - top
     return top, max_abs_eta
 
 
@@ -36,9 +36,9 @@ def row_risks(
     x: Array, beta: Array, offset: Array, lo: Array, hi: Array, stratum_rows: Array, stratum_times: Array,
     eta: Array, risk: Array, shift: Array,
 ) -> float:  # fmt: skip
-    """Fill `eta` with x'beta + offset and `risk` with exp(eta - top), both (rows,), top being the stratum's largest.
+    """Fill `eta` with x'beta + offset and `risk` with eta - top, both (rows,), top being the stratum's largest.
 
-    top is added to `shift`, (times,). A row at risk at no event time has risk 0, and must not set top, beside which the
+    top is added to `shift`, (times,). A row at risk at no event time gets -inf, and must not set top, beside which the
     others might underflow. An empty `beta` stands for zeros. Returns the largest |x'beta|.
     """
     max_abs_eta, width = 0.0, len(beta)
@@ -52,7 +52,7 @@ def row_risks(
             if lo[k] < hi[k]:
                 top, max_abs_eta = max(top, eta[k]), max(max_abs_eta, abs(total))
         for k in range(stratum_rows[stratum], stratum_rows[stratum + 1]):
-            risk[k] = np.exp(eta[k] - top) if lo[k] < hi[k] else 0.0
+            risk[k] = eta[k] - top if lo[k] < hi[k] else -np.inf
         for h in range(stratum_times[stratum], stratum_times[stratum + 1]):
             shift[h] += top
     return max_abs_eta
@@ -68,6 +68,32 @@ def count_events(
         deaths[hi[k]] += weight[k]
         total += weight[k] * (eta[k] + log_factor[last[k]])
     return total
+
+
+@kernel
+def to_common_shift(shift: Array, other: Array, top: Array, scales: Array) -> None:
+    """Fill `top` with the larger of two shifts, all (times,), and `scales`, (2, times), with exp(each - top)."""
+    gap, scale = 0.0, 1.0
+    for h in range(len(top)):
+        if shift[h] - other[h] != gap:  # shifts come in long runs
+            gap = shift[h] - other[h]
+            scale = np.exp(-abs(gap))
+        top[h], scales[0, h], scales[1, h] = (shift[h], 1.0, scale) if gap > 0 else (other[h], scale, 1.0)
+
+
+@kernel(fast=True)
+def blend(values: Array, other: Array, scales: Array) -> None:
+    """values = scales[0] * values + scales[1] * other, in one pass. The scales go by line."""
+    if values.shape[1] == 1:  # a loop of its own, which vectorises
+        own, others = values.reshape(-1), other.reshape(-1)
+        for h in range(len(own)):
+            own[h] = scales[0, h] * own[h] + scales[1, h] * others[h]
+        return
+    for h in range(len(values)):
+        if scales[0, h] != 1.0:
+            for m in range(values.shape[1]):
+                values[h, m] *= scales[0, h]
+        add_lines(values, h, 0, other, (h,), (scales[1, h],))
 
 
 @kernel
@@ -96,15 +122,3 @@ def breslow(deaths: Array, risk: Array, working_risk_sum: Array, shift: Array, h
         for m in range(sums.shape[1]):
             sums[h, m] *= scale
     return total
-
-
-@kernel(fast=True)
-def products(x: Array, weight: Array, residual: Array, others: Array, out: Array) -> None:
-    """out += [residual, others]' diag(weight) x, in one reading of x.
-
-    x is (rows, columns), `residual` (rows,), `others` (rows, m) and `out` (1 + m, columns).
-    """
-    for k in range(len(x)):
-        add_lines(out, 0, 0, x, (k,), (weight[k] * residual[k],))
-        for i in range(others.shape[1]):
-            add_lines(out, i + 1, 0, x, (k,), (weight[k] * others[k, i],))

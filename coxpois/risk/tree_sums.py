@@ -48,7 +48,7 @@ class TreeSums(RunningSums):
     def _by_piece(self, walks: int = 1) -> bool:
         return False  # those kernels subtract
 
-    def running(self, values: Array) -> Array:
+    def running(self, values: Array, overwrite: bool = False) -> Array:
         return values
 
     def _tree(self, width: int) -> tuple[Array, int]:

@@ -11,6 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+PATCH = 8
 _inlined: Any = intrinsic  # numba itself gives such a function its first argument
 
 
@@ -51,6 +52,34 @@ def add_lines(_: Any, out: Any, line: Any, column: Any, table: Any, lines: Any, 
 
 
 @_inlined
+def add_patch(_: Any, out: Any, line: Any, column: Any, table: Any, rows: Any) -> Any:
+    """In a kernel: add to `out` the square of table[:rows].T @ table[:rows] that has its corner at (line, column).
+
+    Its side is PATCH, and its sums stay in registers. Both matrices are as for `add_lines`, and hold the whole square.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        target, source = (context.make_array(signature.args[n])(context, builder, arguments[n]) for n in (0, 3))
+        i, j, count = (context.cast(builder, arguments[n], signature.args[n], types.intp) for n in (1, 2, 4))
+        at_once = PATCH if "+avx512f" in context.codegen().magic_tuple()[2] else PATCH // 2  # as registers allow
+        for first in range(0, PATCH, at_once):
+            lines = [builder.add(i, i.type(first + n)) for n in range(at_once)]
+            sums = [cgutils.alloca_once_value(builder, ir.VectorType(ir.DoubleType(), PATCH)(None)) for _ in lines]
+            with cgutils.for_range(builder, count) as loop:
+                start = _start_of(builder, source, loop.index)
+                values = builder.load(_lanes_at(builder, PATCH, start, j), align=8)
+                for at, total in zip(lines, sums, strict=True):
+                    factor = builder.load(builder.gep(start, [at]))
+                    builder.store(_plus_product(builder, builder.load(total), factor, values), total)
+            for at, total in zip(lines, sums, strict=True):
+                to = _lanes_at(builder, PATCH, _start_of(builder, target, at), j)
+                builder.store(builder.fadd(builder.load(to, align=8), builder.load(total)), to, align=8)
+        return context.get_dummy_value()
+
+    return types.void(out, line, column, table, rows), generate
+
+
+@_inlined
 def fetch_line(_: Any, table: Any, line: Any) -> Any:
     """In a kernel: have the processor start to read table[line], which will soon be needed. It changes no result."""
 
@@ -74,17 +103,22 @@ def _start_of(builder: Any, array: Any, line: Any) -> Any:
     return builder.gep(array.data, [builder.mul(line, builder.extract_value(array.shape, 1))])
 
 
+def _lanes_at(builder: Any, lanes: int, start: Any, at: Any) -> Any:
+    """The address of start[at : at + lanes], as one vector."""
+    return builder.bitcast(builder.gep(start, [at]), ir.VectorType(ir.DoubleType(), lanes).as_pointer())
+
+
+def _plus_product(builder: Any, total: Any, factor: Any, values: Any) -> Any:
+    """total + factor * values, for two vectors and a number."""
+    position = ir.IntType(32)
+    first = builder.insert_element(total.type(None), factor, position(0))
+    repeated = builder.shuffle_vector(first, first, ir.VectorType(position, total.type.count)(None))
+    return builder.fadd(total, builder.fmul(repeated, values, flags=["contract"]), flags=["contract"])
+
+
 def _add_lanes(builder: Any, lanes: int, at: Any, to: Any, terms: list[tuple[Any, Any]]) -> None:
     """Emit to[at : at + lanes] += the sum of factor * source[at : at + lanes] over the terms (source, factor)."""
-    vector, position = ir.VectorType(ir.DoubleType(), lanes), ir.IntType(32)
-
-    def address(start: Any) -> Any:
-        return builder.bitcast(builder.gep(start, [at]), vector.as_pointer())
-
-    total = builder.load(address(to), align=8)
+    total = builder.load(address := _lanes_at(builder, lanes, to, at), align=8)
     for source, factor in terms:
-        first = builder.insert_element(vector(None), factor, position(0))
-        repeated = builder.shuffle_vector(first, first, ir.VectorType(position, lanes)(None))
-        product = builder.fmul(repeated, builder.load(address(source), align=8), flags=["contract"])
-        total = builder.fadd(total, product, flags=["contract"])
-    builder.store(total, address(to), align=8)
+        total = _plus_product(builder, total, factor, builder.load(_lanes_at(builder, lanes, source, at), align=8))
+    builder.store(total, address, align=8)
