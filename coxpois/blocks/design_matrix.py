@@ -13,8 +13,10 @@ from coxpois.cohort.validate_rows import locate
 from coxpois.errors import InputError
 from coxpois.formula import BadValue, Encoding
 from coxpois.messages import count
+from coxpois.runtime.arrays import read_only
 from coxpois.runtime.jit import kernel
-from coxpois.runtime.threads import Pool
+from coxpois.runtime.lines import fetch_line
+from coxpois.runtime.threads import for_each, in_shares
 
 _TILE_VALUES = 300_000  # a tile of the design stays in cache while it is turned from columns into rows
 _PAGE_VALUES = 512
@@ -40,9 +42,29 @@ def locating(plan: Plan) -> Iterator[None]:
 def _place_rows(tile: np.ndarray, position: np.ndarray, stratum: np.ndarray, centre: np.ndarray, x: np.ndarray) -> None:
     """x[position[k]] = tile[:, k] - centre[stratum[k]], where `tile` is (x columns, rows or more)."""
     for k in range(len(position)):
+        fetch_line(x, position[min(k + 8, len(position) - 1)])
         i, s = position[k], stratum[k]
         for m in range(x.shape[1]):
             x[i, m] = tile[m, k] - centre[s, m]
+
+
+@kernel
+def _find_ranks(stratum: np.ndarray, ranks: np.ndarray, rows: np.ndarray) -> None:
+    """Fill rows[s, i] with the row that has ranks[s, i] of stratum s's rows before it. The ranks never fall."""
+    seen, found = np.zeros((2, len(ranks)), np.int64)
+    for k in range(len(stratum)):
+        s = stratum[k]
+        while found[s] < ranks.shape[1] and ranks[s, found[s]] == seen[s]:
+            rows[s, found[s]] = k
+            found[s] += 1
+        seen[s] += 1
+
+
+def blank_design(rows: int, width: int) -> np.ndarray:
+    """Memory for x. Rows land anywhere in it, so unless it is touched first, threads stop to clear the same pages."""
+    x = np.empty((rows, width))
+    in_shares(lambda share: x[share].reshape(-1)[::_PAGE_VALUES].fill(0), rows, width)
+    return x
 
 
 def _tile_rows(width: int) -> int:
@@ -64,7 +86,7 @@ def _place_columns(
     for at in range(0, len(position), step):
         rows = slice(at, min(at + step, len(position)))
         np.stack([column[rows] for column in columns], out=tile[:, : rows.stop - at])
-        _place_rows(tile, position[rows], stratum[rows], centre, out)
+        _place_rows(tile, position[rows], read_only(stratum[rows]), centre, out)
 
 
 class Covariates:
@@ -74,8 +96,8 @@ class Covariates:
     so it is typical whatever the outliers, and a covariate that is constant in strata becomes exactly 0.
     """
 
-    def __init__(self, plan: Plan, encoding: Encoding, pool: Pool) -> None:
-        self.plan, self.encoding, self.pool = plan, encoding, pool
+    def __init__(self, plan: Plan, encoding: Encoding) -> None:
+        self.plan, self.encoding = plan, encoding
         self.fixed = [term for term in encoding.terms if not plan.varies(term.variables)]
         self.varying = [term for term in encoding.terms if plan.varies(term.variables)]
         order = [column for term in (*self.fixed, *self.varying) for column in term.columns]
@@ -87,17 +109,17 @@ class Covariates:
     def _variables(self, rows: pl.DataFrame) -> pl.DataFrame:
         return rows[list(dict.fromkeys([ROW, *filter(None, [self.plan.roles.id]), *self.plan.covariates]))]
 
-    def centres(self, rows: pl.DataFrame, order: np.ndarray, bounds: np.ndarray, first_stratum: int) -> np.ndarray:
-        """The centres of x and the offset, (strata, x columns + 1).
+    def centres(self, rows: pl.DataFrame, stratum: np.ndarray, sizes: np.ndarray, first_stratum: int) -> np.ndarray:
+        """The centres of x and the offset, (strata, x columns + 1), from each row's stratum and the strata's sizes.
 
-        Stratum s has the rows order[bounds[s] : bounds[s + 1]]. One that goes on from the previous part keeps its
-        centre.
+        A stratum that goes on from the previous part keeps its centre.
         """
         if first_stratum in self.spanning:
             return self.spanning[first_stratum]
-        picks = 5 if rows.height >= 50 * len(bounds) else 1
-        spread = bounds[:-1, None] + (np.diff(bounds)[:, None] * (np.arange(picks) + 0.5) / picks).astype(np.int64)
-        chosen = order[spread.ravel()]
+        picks = 5 if rows.height >= 50 * (len(sizes) + 1) else 1
+        ranks = (sizes[:, None] * (np.arange(picks) + 0.5) / picks).astype(np.int64)
+        chosen = np.zeros(ranks.size, np.int64)
+        _find_ranks(read_only(stratum), ranks, chosen.reshape(ranks.shape))
         try:
             columns = self.encoding.encode(self._variables(rows)[chosen], self.fixed)
         except BadValue:  # it will be met again among all the rows, where the first and the count are known
@@ -107,24 +129,21 @@ class Covariates:
         centre = np.ascontiguousarray(np.sort(values, axis=2)[:, :, picks // 2].T)
         return self.spanning.setdefault(first_stratum, centre) if len(centre) == 1 else centre
 
-    def x(self, rows: pl.DataFrame, order: np.ndarray, stratum: np.ndarray, centre: np.ndarray) -> np.ndarray:
-        """The centred design matrix of the primary table's terms, (rows, x columns), with its rows in `order`.
+    def fill_x(
+        self, x: np.ndarray, rows: pl.DataFrame, position: np.ndarray, stratum: np.ndarray, centre: np.ndarray
+    ) -> None:
+        """Fill `x`, (rows, x columns), with the centred terms of the primary table. Row k goes to position[k].
 
         Rows are read in input order and written whole to their sorted positions, which is faster than gathering them.
         """
-        width, variables = self.x_width, self._variables(rows)
-        x, position = np.empty((rows.height, width)), np.empty(rows.height, np.int64)
-        position[order] = np.arange(rows.height)
+        variables = self._variables(rows)
 
         def fill(batch: slice) -> None:
             with locating(self.plan):
                 columns = self.encoding.encode(variables[batch], self.fixed)
             _place_columns(columns, position[batch], stratum[batch], centre, x)
 
-        # Rows land anywhere, so without this the threads would all stop to clear the same fresh pages.
-        list(self.pool.map(lambda part: part[::_PAGE_VALUES].fill(0), np.array_split(x.reshape(-1), self.pool.threads)))
-        list(self.pool.map(fill, _batches(rows.height, width)))
-        return x
+        for_each(fill, _batches(*x.shape))
 
     def z(self, linked: Linked) -> np.ndarray:
         """The centred design matrix of the time-varying terms, (intervals, z columns); 0 where no row is at risk.
@@ -133,7 +152,7 @@ class Covariates:
         """
         used = linked.uses > 0
         with locating(self.plan):
-            columns = self.encoding.encode(linked.values if used.all() else linked.values.filter(used), self.varying)
+            columns = self.encoding.encode(linked.used_values, self.varying)
         if self.z_centre is None:
             samples = [np.sort(column[:: len(column) // 99 + 1]) for column in columns]
             self.z_centre = np.array([sample[len(sample) // 2] for sample in samples], float)
@@ -143,5 +162,5 @@ class Covariates:
         def fill(rows: slice) -> None:
             _place_columns([column[rows] for column in columns], position[rows], stratum[rows], centre, z)
 
-        list(self.pool.map(fill, _batches(len(position), len(columns))))
+        for_each(fill, _batches(len(position), len(columns)))
         return z

@@ -52,7 +52,7 @@ def by_place(linked: Linked, extents: list[Extent], time_count: int, sizes: Bloc
     Blocks by stratum, `extents`, each copy the series that they meet. Blocks by place share one copy, but each returns
     sums for all the strata's `time_count` time indices. None if that is the greater cost, or is beyond the budget.
     """
-    rows, lengths = np.bincount(linked.profile, minlength=len(linked.bounds) - 1), np.diff(linked.bounds)
+    rows, lengths = linked.profile_rows, np.diff(linked.bounds)
     stratum_rows: dict[range, int] = {}
     for strata, positions in extents:
         stratum_rows[strata] = stratum_rows.get(strata, 0) + positions.stop - positions.start

@@ -1,24 +1,27 @@
 """A cohort's parts as blocks. Each part is a task of its own, once the centres that they share are settled."""
 
 import copy
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import polars as pl
 
 from coxpois.blocks.block import Block
-from coxpois.blocks.build import BlockSizes, SortedPart
+from coxpois.blocks.build import Intervals, SortedPart
 from coxpois.blocks.cache import BlockFile, Shelf
-from coxpois.blocks.design_matrix import Covariates
+from coxpois.blocks.design_matrix import Covariates, blank_design
 from coxpois.blocks.index import BlockNotes
+from coxpois.blocks.layout import BlockSizes, Extent
 from coxpois.cohort.cells import as_weighted_events
+from coxpois.cohort.columns import OFFSET
 from coxpois.cohort.exposure.intervals import Exposure
 from coxpois.cohort.linked_rows import StoredChunks
 from coxpois.cohort.plan import Plan
 from coxpois.cohort.scan import EventTimes
 from coxpois.errors import InputError
-from coxpois.runtime.threads import Pool
+from coxpois.runtime.threads import Pool, for_each, side_by_side
 from coxpois.runtime.workers import Workers
 
 _SAMPLE_ROWS = 2000  # from which a centre is chosen
@@ -38,6 +41,7 @@ class PartBuilder:
     covariates: Covariates
     sizes: BlockSizes
     shelf: Shelf
+    sorts: dict[Hashable, SortedPart] | None  # if the cohort is one part: its latest sort, for the next model
 
     def build(
         self, parts: StoredChunks, spanning: Sequence[int], workers: Workers, at_once: int, release: bool
@@ -63,30 +67,62 @@ class PartBuilder:
                 covariates.spanning[stratum] = centre
         covariates.z_centre = found[0][2]
 
-    def sorted_part(self, stored: StoredChunks, pool: Pool, most: int | None = None) -> SortedPart:
-        covariates = copy.copy(self.covariates)
-        covariates.pool, covariates.spanning = pool, dict(covariates.spanning)
+    def read(self, stored: StoredChunks, most: int | None = None) -> tuple[pl.DataFrame, SortedPart]:
+        """A part's rows, or a sample of about `most` of them."""
         rows, linked = stored.joined(self.plan, self.exposures, most)
-        rows = as_weighted_events(self.plan, rows)
-        return SortedPart(rows, linked, self.event_times, self.leaves, self.robust_column, covariates)
+        rows, key = as_weighted_events(self.plan, rows), (*self.leaves.columns, self.robust_column)
+        sorts = {} if self.sorts is None else self.sorts
+        if key not in sorts:
+            sorts.clear()
+            sorts[key] = SortedPart(rows, linked, self.event_times, self.leaves, self.robust_column)
+        return rows, sorts[key]
 
 
-def _centres(builder: PartBuilder, stored: StoredChunks, pool: Pool) -> tuple[int, np.ndarray, np.ndarray]:
+class _Design:
+    """One model's covariates for a part. Only x waits for the sort."""
+
+    def __init__(self, covariates: Covariates, rows: pl.DataFrame, part: SortedPart) -> None:
+        self.covariates = covariates = copy.copy(covariates)
+        covariates.spanning, self.part = dict(covariates.spanning), part
+        self.centre = covariates.centres(rows, part.stratum, np.diff(part.stratum_rows), part.first_stratum)
+        self.z = np.zeros((1, 0)) if part.linked is None else covariates.z(part.linked)
+        self.z_centre = np.zeros(0) if covariates.z_centre is None else covariates.z_centre
+        self.offset = rows[OFFSET].to_numpy() if OFFSET in rows.columns else None
+
+    def filled(self, bare: Block, extent: Extent, intervals: Intervals, x: np.ndarray) -> Block:
+        """The bare block of this extent, with its share of the part's x, z and offsets."""
+        (strata, positions), offset = extent, np.zeros(len(bare.row))
+        centre = self.centre[strata.start : strata.stop]
+        if self.offset is not None:
+            offset = self.offset[self.part.order[positions]] - np.repeat(centre[:, -1], np.diff(bare.stratum_rows))
+        centre = np.column_stack([centre[:, :-1], np.tile(self.z_centre, (len(centre), 1)), centre[:, -1]])
+        return replace(bare, x=x[positions], z=self.z[intervals], offset=offset, centre=centre)
+
+
+def _centres(builder: PartBuilder, stored: StoredChunks, _: Pool) -> tuple[int, np.ndarray, np.ndarray]:
     """From a sample of a part: its first stratum, its centres of x and the offset, and the centre of z."""
     try:
-        part = builder.sorted_part(stored, pool, _SAMPLE_ROWS)
+        design = _Design(builder.covariates, *builder.read(stored, _SAMPLE_ROWS))
     except InputError:  # the whole part gives the refusal, with its count
-        part = builder.sorted_part(stored, pool)
-    return part.first_stratum, part.centre, part.z_centre
+        design = _Design(builder.covariates, *builder.read(stored))
+    return design.part.first_stratum, design.centre, design.z_centre
 
 
 def _blocks(builder: PartBuilder, stored: StoredChunks, pool: Pool) -> Built:
-    part = builder.sorted_part(stored, pool)
+    (rows, part), width = builder.read(stored), builder.covariates.x_width
+    _, design, x = side_by_side(
+        partial(part.sort, builder.sizes, width),
+        partial(_Design, builder.covariates, rows, part),
+        partial(blank_design, rows.height, width),
+    )
+    design.covariates.fill_x(x, rows, part.position, part.stratum, design.centre)
+    del rows
 
-    def noted(extent: tuple[range, slice]) -> tuple[Block, BlockNotes]:
-        block, (strata, _) = part.block(extent), extent
-        strata = range(strata.start + part.first_stratum, strata.stop + part.first_stratum)
+    def noted(number: int) -> tuple[Block, BlockNotes]:
+        (bare, intervals), extent = part.bare_block(number), part.division.extents[number]
+        block = design.filled(bare, extent, intervals, x)
+        strata = range(extent[0].start + part.first_stratum, extent[0].stop + part.first_stratum)
         return block, BlockNotes.of(block, strata, builder.clusters_of_leaf)
 
-    blocks, notes = zip(*pool.map(noted, part.cut(builder.sizes)), strict=True)
+    blocks, notes = zip(*for_each(noted, range(len(part.division.extents))), strict=True)
     return list(zip(builder.shelf.put(blocks, pool), notes, strict=True))

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from coxpois.blocks.block import StratumGroup
-from coxpois.blocks.build import BlockSizes
 from coxpois.blocks.cache import BlockCache, Shelf
 from coxpois.blocks.design_matrix import Covariates, locating
 from coxpois.blocks.index import BlockIndex
+from coxpois.blocks.layout import BlockSizes
 from coxpois.blocks.parts import PartBuilder
 from coxpois.blocks.percentiles import PERCENTILES as PERCENTILES
 from coxpois.blocks.percentiles import percentiles
@@ -94,19 +94,23 @@ def build_blocks(
     row_bytes = cohort.row_bytes + 8 * width
     in_memory = cohort.rows.in_memory and rows * row_bytes <= budget.share(0.9)
     size, at_once = (rows, 1) if in_memory else workers.partition_rows(rows_in_hand(budget, row_bytes), rows)
+    if not in_memory:
+        cohort.rows.sorts.clear()
     with stage("sort"):
         parts, spanning = cohort.rows.by_stratum(event_times, size, workers, cohort.at_once, release)
     shelf = Shelf(scratch, budget.total if in_memory else budget.share(0.25))
-    covariates, levels = Covariates(plan, encoding, pool), cohort.tree.levels if cohort.tree else ()
+    covariates, levels = Covariates(plan, encoding), cohort.tree.levels if cohort.tree else ()
     builder = PartBuilder(
         cohort.plan, cohort.exposures, event_times, cohort.leaves, [level.of_leaf for level in levels], robust_column,
-        covariates, BlockSizes.within(budget, rows, width), shelf,
+        covariates, BlockSizes.within(budget, rows, width), shelf, cohort.rows.sorts if in_memory else None,
     )  # fmt: skip
     block_cache, block_index = BlockCache(scratch, pool, budget.share(0.5)), BlockIndex(event_times, len(cohort.leaves))
     with stage("blocks"):
         for built in builder.build(parts, spanning, workers, at_once, release):
             for entry, notes in built:
                 block_index.add(block_cache.add(entry, notes.nbytes), notes)
+    if release:
+        cohort.rows.sorts.clear()
     return PreparedData(
         plan=plan,
         encoding=encoding,

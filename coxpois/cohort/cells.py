@@ -22,7 +22,6 @@ from coxpois.errors import InputError
 from coxpois.options.fields import flag
 from coxpois.options.fit import FitOptions
 from coxpois.runtime.factorize import codes_in
-from coxpois.runtime.threads import Pool
 from coxpois.tables.open import Table
 from coxpois.tables.values import to_numbers
 
@@ -101,8 +100,8 @@ class CellCleaner(Cleaner):
     def _sentinel_cure(self, name: str) -> str:
         return "make it blank, or leave those cells out with --where"
 
-    def clean(self, frame: pl.DataFrame, first_row: int, pool: Pool | None = None) -> pl.DataFrame:
-        rows = super().clean(frame, first_row, pool)
+    def clean(self, frame: pl.DataFrame, first_row: int) -> pl.DataFrame:
+        rows = super().clean(frame, first_row)
         return rows.with_columns(-pl.col(START), pl.lit(0.0).alias(STOP))
 
     def _check_times(self, batch: _Batch, values: dict[str, np.ndarray]) -> None:

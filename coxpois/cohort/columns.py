@@ -3,6 +3,8 @@
 They begin with two underscores, which the columns that a model uses may not.
 """
 
+from collections.abc import Sequence
+
 # Added to the primary's rows by validate_rows.py. Times are numbers (days, for dates) on the table's own clock.
 ROW = "__row"  # position in the primary table, from 0
 START = "__start"  # entry; just before 0 if the table has no start column
@@ -33,6 +35,11 @@ STAY = "__stay"  # the stays, numbered
 
 # Only within linked_rows.py, while it sorts.
 PART = "__part"  # the part of the cohort that needs a secondary table's row
+
+
+def codes_column(names: Sequence[str]) -> str:
+    """Added by intake.py to a cohort that is one chunk: each row's position among the strata, or among the leaves."""
+    return f"__codes{list(names)}"
 
 
 def key_column(i: int) -> str:

@@ -4,20 +4,19 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from operator import call
 from typing import Any
 
 import polars as pl
 
 from coxpois.cohort.checks import Checks, Findings
 from coxpois.cohort.chunks import Batch, Chunking, batches, interval_bytes, make_chunk
-from coxpois.cohort.columns import PIECES, START, STOP, TIME_AT_RISK
+from coxpois.cohort.columns import PIECES, START, STOP, TIME_AT_RISK, codes_column
 from coxpois.cohort.exposure.join import Chunk, link
-from coxpois.cohort.linked_rows import KeptChunk, LinkedRows
+from coxpois.cohort.linked_rows import KeptChunk, LinkedRows, intervals_met
 from coxpois.cohort.scan import Scan, Summary, spell_buckets
 from coxpois.runtime.partitions import Buckets
 from coxpois.runtime.scratch import Scratch
-from coxpois.runtime.threads import Pool
+from coxpois.runtime.threads import Pool, side_by_side
 from coxpois.runtime.workers import Task, Workers
 
 
@@ -103,18 +102,18 @@ def _run(shared: tuple[Task[_Result], _Job], partition: Any, pool: Pool) -> tupl
     return job.checks.findings(), result
 
 
-def _check_rows(job: _Job, batch: Batch, pool: Pool) -> _Result:
+def _check_rows(job: _Job, batch: Batch, _: Pool) -> _Result:
     """Check a batch of the primary table. It is linked at once, unless it must first be split by key."""
     (first, read), result = batch, _Result(Buckets(job.scratch), Buckets(job.scratch))
     rows = read()
     if job.naming:
         result.labels.append(rows[list(job.naming)])
-    rows = job.checks.cleaner.clean(rows, first, pool)
+    rows = job.checks.cleaner.clean(rows, first)
     result.blank = {name for name in job.naming if rows[name].null_count()}
     if job.chunking.shuffle_key and not job.chunking.in_memory:
         result.split.scatter(rows, job.chunking.bucket_of(rows))
     else:
-        result.chunks += _take_in(job, make_chunk(job.checks.exposures, rows, {}), pool)
+        result.chunks += _take_in(job, make_chunk(job.checks.exposures, rows, {}))
     return result
 
 
@@ -126,17 +125,17 @@ def _check_intervals(job: _Job, batch: tuple[int, Batch], _: Pool) -> _Result:
     return result
 
 
-def _link_bucket(job: _Job, bucket: tuple[Buckets, dict[int, Buckets]], pool: Pool) -> _Result:
+def _link_bucket(job: _Job, bucket: tuple[Buckets, dict[int, Buckets]], _: Pool) -> _Result:
     (people, tables), exposures, result = bucket, job.checks.exposures, _Result(Buckets(None), Buckets(None))
     taken = {t: table.take(keep=True) for t, table in tables.items()}
     raw = {t: exposures[t].sorted(frame) for t, frame in taken.items() if frame is not None}
     for rows in job.chunking.runs(people.pieces()):
-        result.chunks += _take_in(job, make_chunk(exposures, rows, raw), pool)
+        result.chunks += _take_in(job, make_chunk(exposures, rows, raw))
     return result
 
 
-def _take_in(job: _Job, chunk: Chunk, pool: Pool) -> list[Any]:
-    """Join a chunk to the secondary tables, then count it and keep it, which two threads can do at once.
+def _take_in(job: _Job, chunk: Chunk) -> list[Any]:
+    """Join a chunk to the secondary tables, then count it and keep it.
 
     Returns its summary and what is kept, as one item, or nothing if no row is left.
     """
@@ -144,7 +143,7 @@ def _take_in(job: _Job, chunk: Chunk, pool: Pool) -> list[Any]:
     if not rows.height:
         return []
     if job.checks.exposures:
-        rows, linked = job.checks.coverage.settle(rows, link(plan, job.checks.exposures, chunk, pool))
+        rows, linked = job.checks.coverage.settle(rows, link(plan, job.checks.exposures, chunk))
         added = {TIME_AT_RISK: linked.time_in(linked.live), PIECES: linked.pieces_in(linked.live)}
     else:
         start = rows[START].to_numpy() if plan.roles.start else 0.0
@@ -152,6 +151,9 @@ def _take_in(job: _Job, chunk: Chunk, pool: Pool) -> list[Any]:
     if not rows.height:
         return []
     rows = rows.hstack([pl.Series(name, values) for name, values in added.items()])
-    summarise = partial(Summary.of, plan, rows, job.scratch, job.spell_buckets)
-    keep = partial(KeptChunk.of, plan, Chunk(rows, chunk.partitioned), linked, job.scratch)
-    return [tuple(pool.map(call, (summarise, keep)))]
+    (summary, codes), met = side_by_side(
+        partial(Summary.of, plan, rows, job.scratch, job.spell_buckets), partial(intervals_met, plan, rows, linked)
+    )
+    if job.chunking.in_memory:  # the chunk's strata and leaves are the cohort's
+        rows = rows.hstack([pl.Series(codes_column(names), each) for names, each in codes.items() if names])
+    return [(summary, KeptChunk.of(Chunk(rows, chunk.partitioned), linked, met, job.scratch))]

@@ -6,6 +6,7 @@ A model reads them in input order to learn its levels, knots and percentiles, an
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -19,7 +20,7 @@ from coxpois.cohort.scan import EventTimes
 from coxpois.runtime.factorize import codes_in, factorize
 from coxpois.runtime.partitions import Buckets, hash_buckets, pack
 from coxpois.runtime.scratch import Scratch
-from coxpois.runtime.threads import Pool
+from coxpois.runtime.threads import Pool, side_by_side
 from coxpois.runtime.workers import Workers
 
 Part = tuple[pl.DataFrame, Linked | None]
@@ -76,21 +77,31 @@ class KeptChunk:
     intervals: Buckets  # the exposure intervals that the rows meet, with their _TOTALS
 
     @classmethod
-    def of(cls, plan: Plan, chunk: Chunk, linked: Linked | None, scratch: Scratch | None) -> "KeptChunk":
+    def of(cls, chunk: Chunk, linked: Linked | None, met: pl.DataFrame | None, scratch: Scratch | None) -> "KeptChunk":
+        """`met` is from `intervals_met`."""
         stored = StoredChunks(Buckets(scratch), {t: Buckets(scratch) for t in chunk.partitioned})
         stored.rows.append(chunk.rows)
         for t, frame in chunk.partitioned.items():
             stored.tables[t].append(frame)
-        intervals = Buckets(scratch)
-        if linked is not None:
-            weight, event = chunk.rows[WEIGHT].to_numpy() if plan.roles.weight else None, chunk.rows[EVENT].to_numpy()
-            size = count_weights(chunk.rows[plan.roles.event])[event] if plan.options.count else None
-            events = np.bincount(linked.last[event], size, len(linked.ends)).astype(np.int64)
-            totals = zip(_TOTALS, (linked.uses, linked.person_time(weight), events), strict=True)
-            frame = linked.values.with_columns(**dict(totals))
-            intervals.append(frame if linked.uses.all() else frame.filter(linked.uses > 0))
-            stored.linked = None if scratch else linked
+        stored.linked, intervals = None if scratch else linked, Buckets(scratch)
+        if met is not None:
+            intervals.append(met)
         return cls(stored, intervals)
+
+
+def intervals_met(plan: Plan, rows: pl.DataFrame, linked: Linked | None) -> pl.DataFrame | None:
+    """The exposure intervals that the rows meet, with their _TOTALS."""
+    if linked is None:
+        return None
+    weight, event = rows[WEIGHT].to_numpy() if plan.roles.weight else None, np.flatnonzero(rows[EVENT].to_numpy())
+    size = count_weights(rows[plan.roles.event])[event] if plan.options.count else None
+    used = slice(None) if linked.uses.all() else np.flatnonzero(linked.uses)
+    values, time, events = side_by_side(
+        lambda: linked.used_values,
+        lambda: linked.person_time(weight)[used],
+        lambda: np.bincount(linked.last[event], size, len(linked.ends))[used].astype(np.int64),
+    )
+    return values.with_columns(**dict(zip(_TOTALS, (linked.uses[used], time, events), strict=True)))
 
 
 class LinkedRows:
@@ -99,6 +110,7 @@ class LinkedRows:
     def __init__(self, plan: Plan, exposures: Sequence[Exposure], scratch: Scratch, in_memory: bool) -> None:
         self.plan, self.exposures, self.scratch, self.in_memory = plan, exposures, scratch, in_memory
         self.released = False
+        self.sorts: dict[Any, Any] = {}  # what blocks/parts.py keeps from one model for the next
         self._unsorted, self._sorted, self._intervals = StoredChunks(), StoredChunks(), Buckets(None)
         self._part_bounds = np.zeros((0, 2), np.int64)  # the division into parts that `_sorted` holds
 
@@ -189,6 +201,7 @@ class LinkedRows:
     def release(self) -> None:
         """Give up the memory and the files. Nothing can be read again."""
         self.released = True
+        self.sorts.clear()
         for held in (self._unsorted, self._sorted, self._intervals):
             held.clear()
 

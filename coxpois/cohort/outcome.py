@@ -117,11 +117,20 @@ def _distinct(table: Table, column: str) -> pl.DataFrame:
     """The column's values, with the number of rows that have each."""
     distinct = pl.DataFrame(schema={"value": table.schema[column], "rows": pl.Int64})
     for frame in table.batches([column]):
-        counts = frame[column].rename("value").value_counts(name="rows").cast({"rows": pl.Int64})
+        counts = _counted(frame[column].rename("value"))
         distinct = pl.concat([distinct, counts]).group_by("value").sum() if distinct.height else counts
         if distinct.height > _MOST_VALUES:
             raise InputError(f"Column '{column}' of {table.name} has too many values for an outcome. Check --event.")
     return distinct
+
+
+def _counted(values: pl.Series) -> pl.DataFrame:
+    if values.dtype.is_integer() and not values.has_nulls() and (values.min(), values.max()) == (0, 1):
+        ones = int(values.sum())
+        return pl.DataFrame(
+            [pl.Series(values.name, [0, 1], values.dtype), pl.Series("rows", [len(values) - ones, ones])]
+        )
+    return values.value_counts(name="rows").cast({"rows": pl.Int64})
 
 
 def _spelt(series: pl.Series) -> pl.Series:

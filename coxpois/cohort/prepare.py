@@ -59,7 +59,8 @@ class PreparedCohort:
     def nbytes(self) -> float:
         """About how much memory it holds while it waits for a model."""
         tables = sum(e.broadcast.frame.estimated_size() for e in self.exposures if e.broadcast)
-        return 2 * tables + self.counts.rows * self.row_bytes / 2 * self.rows.in_memory
+        sorts = sum(part.nbytes for part in self.rows.sorts.values())
+        return 2 * tables + sorts + self.counts.rows * self.row_bytes / 2 * self.rows.in_memory
 
     @property
     def telling(self) -> frozenset[str]:

@@ -5,7 +5,7 @@ import polars as pl
 
 from coxpois.runtime.arrays import read_only
 from coxpois.runtime.jit import kernel
-from coxpois.runtime.threads import Pool
+from coxpois.runtime.threads import for_each
 
 Ranges = dict[str, tuple[float, float]]
 _SIZE = (1 << 63) - 1  # a double's bits without its sign
@@ -21,9 +21,9 @@ def _ends(bits: np.ndarray) -> np.ndarray:
     return np.array([low ^ ((low >> 63) & _SIZE), high ^ ((high >> 63) & _SIZE)])
 
 
-def finite_ranges(frame: pl.DataFrame, pool: Pool) -> Ranges:
+def finite_ranges(frame: pl.DataFrame) -> Ranges:
     """Of the columns of doubles that have no blank, NaN or infinity, and can be read in place."""
     whole = [each for each in frame if each.dtype == pl.Float64 and each.n_chunks() == 1 and not each.has_nulls()]
-    ends = pool.map(_ends, [read_only(series.to_numpy().view(np.int64)) for series in whole])
+    ends = for_each(_ends, [read_only(series.to_numpy().view(np.int64)) for series in whole])
     ranges = {series.name: tuple(found.view(float).tolist()) for series, found in zip(whole, ends, strict=True)}
     return {name: found for name, found in ranges.items() if np.isfinite(found).all()}

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -19,9 +20,12 @@ from coxpois.runtime.factorize import bounds, factorize, lookup
 from coxpois.runtime.memory import Budget
 from coxpois.runtime.partitions import Buckets, hash_buckets
 from coxpois.runtime.scratch import Scratch
+from coxpois.runtime.threads import side_by_side
 from coxpois.runtime.workers import Workers
 
 MOST_STRATA = 20_000_000
+_STRATUM = "__stratum"  # a column that exists only within `_exits`
+Codes = dict[tuple[str, ...], np.ndarray]  # each row's position among the strata and the leaves, by their columns
 _SPELL_BYTES = 200  # a row's id and times, while they are sorted to find overlaps
 
 
@@ -64,11 +68,12 @@ class _Distinct:
     counts: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
 
     @classmethod
-    def of(cls, frame: pl.DataFrame, columns: Sequence[str]) -> "_Distinct":
+    def of(cls, frame: pl.DataFrame, columns: Sequence[str]) -> tuple["_Distinct", np.ndarray]:
+        """With each row's position among them."""
         if not columns:
-            return cls(pl.DataFrame(height=1), np.array([frame.height]))
+            return cls(pl.DataFrame(height=1), np.array([frame.height])), np.zeros(frame.height, np.int64)
         codes, labels = factorize(frame, columns)
-        return cls(labels, np.bincount(codes, minlength=labels.height))
+        return cls(labels, np.bincount(codes, minlength=labels.height)), codes
 
     def __add__(self, other: "_Distinct") -> "_Distinct":
         if not (len(self.counts) and len(other.counts)):
@@ -95,28 +100,49 @@ class Summary:
     spells: Buckets  # the rows' ids and times, by a hash of the id, for the check of overlaps
 
     @classmethod
-    def of(cls, plan: Plan, rows: pl.DataFrame, scratch: Scratch | None, buckets: int) -> "Summary":
+    def of(cls, plan: Plan, rows: pl.DataFrame, scratch: Scratch | None, buckets: int) -> tuple["Summary", Codes]:
         """The rows have TIME_AT_RISK. Their spells go into this many buckets, in `scratch` if there is one."""
-        roles, event, spells = plan.roles, rows[EVENT].to_numpy(), Buckets(scratch)
-        weight = rows[WEIGHT].to_numpy() if roles.weight else None
-        exits = pl.DataFrame([*(rows[name] for name in roles.strata), pl.Series(STOP, analysis_time(rows, STOP))])
-        without_id = rows[roles.id].null_count() if roles.id else rows.height
-        if roles.id and without_id < rows.height:
-            named = rows[list(dict.fromkeys([roles.id, START, STOP, ROW]))]
-            named = named.filter(named[roles.id].is_not_null()) if without_id else named
-            spells.scatter(named, hash_buckets(named[[roles.id]], buckets))
-        return cls(
+        roles, weight = plan.roles, rows[WEIGHT].to_numpy() if plan.roles.weight else None
+        (strata, stratum), (leaves, leaf), spells = side_by_side(
+            partial(_Distinct.of, rows, roles.strata),
+            partial(_Distinct.of, rows, roles.clusters),
+            partial(_spells, rows, roles.id, scratch, buckets),
+        )
+        events = np.flatnonzero(rows[EVENT].to_numpy())
+        summary = cls(
             rows=rows.height,
-            events=int(event.sum()),
-            without_id=without_id,
+            events=len(events),
+            without_id=rows[roles.id].null_count() if roles.id else rows.height,
             person_time=float(rows[TIME_AT_RISK].sum()),
             whole_weights=weight is None or bool((weight == np.round(weight)).all()),
-            strata=_Distinct.of(rows, roles.strata),
-            leaves=_Distinct.of(rows, roles.clusters),
-            event_times=_Distinct.of(exits.filter(event), exits.columns) if event.any() else _Distinct(),
-            nesting=_Distinct.of(rows, names) if (names := nesting_columns(plan)) else _Distinct(),
+            strata=strata,
+            leaves=leaves,
+            event_times=_exits(strata.labels, stratum[events], analysis_time(rows, STOP)[events]),
+            nesting=_Distinct.of(rows, names)[0] if (names := nesting_columns(plan)) else _Distinct(),
             spells=spells,
         )
+        return summary, {tuple(roles.strata): stratum, tuple(roles.clusters): leaf}
+
+
+def _spells(rows: pl.DataFrame, name: str | None, scratch: Scratch | None, buckets: int) -> Buckets:
+    """The times of the rows that have an id, in the column `name`."""
+    spells = Buckets(scratch)
+    if name and rows[name].count():
+        named = rows[list(dict.fromkeys([name, START, STOP, ROW]))]
+        named = named.filter(named[name].is_not_null()) if named[name].has_nulls() else named
+        spells.scatter(named, hash_buckets(named[[name]], buckets))
+    return spells
+
+
+def _exits(strata: pl.DataFrame, stratum: np.ndarray, time: np.ndarray) -> _Distinct:
+    """The distinct strata and times of some events, whose `stratum` is a position among `strata`."""
+    if not len(time):
+        return _Distinct()
+    found, _ = _Distinct.of(
+        pl.DataFrame({_STRATUM: stratum, STOP: time}), [_STRATUM, STOP] if strata.height > 1 else [STOP]
+    )
+    at = found.labels[_STRATUM] if strata.height > 1 else np.zeros(len(found.counts), np.int64)
+    return _Distinct(pl.DataFrame([*(column.gather(at) for column in strata), found.labels[STOP]]), found.counts)
 
 
 def nesting_columns(plan: Plan) -> list[str]:

@@ -89,7 +89,7 @@ def warn_of_sentinels(
     extremes: Extremes, table: str, schema: Mapping[str, pl.DataType], cure: Callable[[str], str], warnings: Warnings
 ) -> None:
     """One warning for each column that has suspect values. `cure` gives the advice for a column."""
-    for name in (name for name in schema if any(name == column for column, _ in extremes)):
+    for name in filter({column for column, _ in extremes}.__contains__, schema):
         rows, dates = {v: n for (column, v), n in extremes.items() if column == name}, schema[name].is_temporal()
         if suspects := sorted(_suspects(rows, dates)):
             found = " and ".join(f"{time_label(value, dates)} in {count(rows[value], 'row')}" for value in suspects)

@@ -17,7 +17,6 @@ from coxpois.cohort.sentinels import Extremes, quantities, spelt_like_code, warn
 from coxpois.formula import Formula
 from coxpois.formula.where import all_hold
 from coxpois.messages import Warnings, count, note
-from coxpois.runtime.threads import Pool
 from coxpois.tables.open import Table
 from coxpois.tables.usual_names import is_code
 from coxpois.tables.values import numbers, to_numbers
@@ -63,7 +62,8 @@ def _largest(frame: pl.DataFrame) -> float:
     largest = 0.0
     for series in frame:
         values = np.abs(to_numbers(series).to_numpy())
-        top = float(values.max(initial=0.0, where=np.isfinite(values)))
+        if not np.isfinite(top := float(values.max(initial=0.0))):
+            top = float(values.max(initial=0.0, where=np.isfinite(values)))
         if top >= _HUGE_TIME and spelt_like_code(top, dates=False):
             rest = float(values.max(initial=0.0, where=values < top))
             top = rest if rest < top / 1000 else top
@@ -127,8 +127,8 @@ class Cleaner:
                 largest = max(largest, _largest(frame[times].filter(trial.clean(frame, 0)[KEEP])))
         return largest or 1.0
 
-    def clean(self, frame: pl.DataFrame, first_row: int, pool: Pool | None = None) -> pl.DataFrame:
-        table, ranges = self.plan.primary, finite_ranges(frame, pool or Pool(1))
+    def clean(self, frame: pl.DataFrame, first_row: int) -> pl.DataFrame:
+        table, ranges = self.plan.primary, finite_ranges(frame)
         values = {
             role: checked_numbers(table, frame, name, first_row, self.problems)
             for role, name in self.numeric.items()

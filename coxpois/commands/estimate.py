@@ -87,7 +87,7 @@ def estimate(
     assert encoding is not None
     with stage("encode"):
         cohort = cohort.grouped_for(plan)
-        levels = count_levels(cohort, plan, encoding, pool)
+        levels = count_levels(cohort, plan, encoding)
         changes = changes_at_events(cohort, plan, encoding, scratch)
     data = build_blocks(cohort, plan, encoding, scratch, pool, warnings, release=release, cluster=cluster)
     warn_of_shared_exposure(cohort, plan, warnings)

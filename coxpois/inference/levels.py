@@ -17,7 +17,7 @@ from coxpois.formula.model_spec import Coded
 from coxpois.formula.splines import Numeric
 from coxpois.inference.labels import Labels
 from coxpois.inference.record import TypicalPerson
-from coxpois.runtime.threads import Pool
+from coxpois.runtime.threads import side_by_side
 from coxpois.tables.values import to_labels, to_numbers
 
 FLAG_LEVELS = ("0", "1")
@@ -42,7 +42,7 @@ def levels_of(factor: Coded) -> tuple[Sequence[str], str]:
     return (factor.levels, factor.reference) if isinstance(factor, Categorical) else (FLAG_LEVELS, FLAG_LEVELS[0])
 
 
-def count_levels(cohort: PreparedCohort, plan: Plan, encoding: Encoding, pool: Pool) -> LevelCounts:
+def count_levels(cohort: PreparedCohort, plan: Plan, encoding: Encoding) -> LevelCounts:
     """One pass over the rows' variables, and one over the exposure intervals'."""
     counted, person = LevelCounts(), []
     try:
@@ -50,7 +50,7 @@ def count_levels(cohort: PreparedCohort, plan: Plan, encoding: Encoding, pool: P
             factors = [f for f in factors_of(encoding).values() if plan.varies(f.expression.variables) == varying]
             names = [name for name in encoding.variables if plan.varies([name]) == varying]
             if names:
-                sample = pl.concat(_count_and_sample(cohort, plan, factors, names, counted.events, pool))
+                sample = pl.concat(_count_and_sample(cohort, plan, factors, names, counted.events))
                 person += [_typical(sample[name], sample[TIME_AT_RISK], name in encoding.levels) for name in names]
         design = encoding.matrix(pl.DataFrame([value for value, _ in person]))[0].tolist() if person else []
         counted.typical = {"values": {value.name: text for value, text in person}, "design": design}
@@ -60,9 +60,8 @@ def count_levels(cohort: PreparedCohort, plan: Plan, encoding: Encoding, pool: P
 
 
 def _count_and_sample(
-    cohort: PreparedCohort, plan: Plan, factors: Sequence[Coded], names: Sequence[str], events: dict[str, np.ndarray],
-    pool: Pool,
-) -> Iterator[pl.DataFrame]:  # fmt: skip
+    cohort: PreparedCohort, plan: Plan, factors: Sequence[Coded], names: Sequence[str], events: dict[str, np.ndarray]
+) -> Iterator[pl.DataFrame]:
     """Add the factors' events by level to `events`, and yield a sample of the named variables."""
     counted = plan.roles.event if plan.options.count and not plan.varies(names) else EVENT
     wanted = [*names, *(name for factor in factors for name in factor.expression.variables), *{counted} - {EVENT}]
@@ -72,12 +71,14 @@ def _count_and_sample(
         number = (frame[EVENT] if counted == EVENT else to_numbers(frame[counted])).to_numpy()
         cases = np.flatnonzero(number)
         count = partial(_events_by_level, frame, cases, number[cases].astype(float))
-        for factor, found in zip(list(factors), list(pool.map(count, factors)), strict=True):
+        counts = (partial(count, factor) for factor in factors)
+        sample, *by_factor = side_by_side(partial(_sample, frame, names, cohort.counts.rows), *counts)
+        for factor, found in zip(list(factors), by_factor, strict=True):
             if found is None:
                 factors.remove(factor)
             else:
                 totals[factor.name][: len(found)] += found
-        yield _sample(frame, names, cohort.counts.rows)
+        yield sample
     events |= {factor.name: totals[factor.name] for factor in factors}
 
 

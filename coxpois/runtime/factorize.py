@@ -7,6 +7,7 @@ import polars as pl
 
 from coxpois.runtime.arrays import read_only
 from coxpois.runtime.jit import kernel
+from coxpois.runtime.threads import for_each, in_shares
 
 _CODE = "__code"  # a column that exists only within `lookup`
 _SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio: a product's high bits depend on all the key's
@@ -15,8 +16,7 @@ _SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio: a produ
 def factorize(frame: pl.DataFrame, columns: Sequence[str]) -> tuple[np.ndarray, pl.DataFrame]:
     """Each row's code, (rows,), and the distinct combinations that the codes number, sorted. Null is a value too."""
     codes, size = np.zeros(frame.height, np.int64), 1
-    for name in columns:
-        ranks, values = _ranks(frame[name])
+    for ranks, values in for_each(_ranks, [frame[name] for name in columns]):
         codes, size = (ranks, values) if size == 1 else _compact(codes * values + ranks, size * values)
     example = np.zeros(size if frame.height else 0, np.int64)
     example[codes] = np.arange(frame.height)
@@ -37,7 +37,7 @@ def _ranks(series: pl.Series) -> tuple[np.ndarray, int]:
         codes, seen = found
         labels = seen.gather(order := seen.arg_sort().to_numpy())
         if labels.ne_missing(labels.shift())[1:].all():  # no value has two hashes
-            return _inverse(order)[codes], len(order)
+            return inverse(order)[codes], len(order)
     labels = series.unique().sort()
     return lookup(series.to_frame(), labels.to_frame()), len(labels)
 
@@ -46,7 +46,8 @@ def _by_hash(series: pl.Series) -> tuple[np.ndarray, pl.Series] | None:
     """Each value's code, and the values in order of first appearance. None if two values share a hash."""
     codes, examples = _first_seen(series.hash().to_numpy())
     seen = series.gather(examples)
-    return (codes, seen) if seen.gather(codes).eq_missing(series).all() else None
+    alike = in_shares(lambda at: seen.gather(codes[at]).eq_missing(series[at]).all(), len(codes), 4)
+    return (codes, seen) if all(alike) else None
 
 
 def _small_whole_numbers(series: pl.Series) -> bool:
@@ -54,7 +55,8 @@ def _small_whole_numbers(series: pl.Series) -> bool:
     return all(((part.abs() < 1e9) & (part == part.floor())).all() for part in (series.head(64), series))
 
 
-def _inverse(order: np.ndarray) -> np.ndarray:
+def inverse(order: np.ndarray) -> np.ndarray:
+    """Where each item stands in this order."""
     position = np.empty(len(order), np.int64)
     position[order] = np.arange(len(order))
     return position
@@ -91,7 +93,7 @@ def distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct values of 64-bit whole numbers, rising, and each one's position among them."""
     codes, examples = _first_seen(values)
     order = np.argsort(values := values[examples])
-    return values[order], _inverse(order)[codes]
+    return values[order], inverse(order)[codes]
 
 
 def _compact(values: np.ndarray, span: int) -> tuple[np.ndarray, int]:
@@ -151,7 +153,7 @@ def sort_by(keys: Sequence[np.ndarray]) -> np.ndarray:
     for key in reversed(keys):
         if len(sizes := np.bincount(key)) > 1:
             order, before = np.empty_like(order), order
-            _counting_sort(key, before, np.cumsum(sizes) - sizes, order)
+            _counting_sort(read_only(key), before, np.cumsum(sizes) - sizes, order)
     return order
 
 

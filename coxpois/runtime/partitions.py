@@ -33,7 +33,7 @@ class Buckets:
 
     def scatter(self, frame: pl.DataFrame, buckets: np.ndarray) -> None:
         """Append row i of the frame to bucket buckets[i]."""
-        sizes = np.bincount(buckets)
+        sizes = np.bincount(buckets) if buckets.any() else np.array([len(buckets)])
         if np.count_nonzero(sizes) > 1:
             frame = frame[sort_by([buckets])]
         for bucket, end in zip(np.flatnonzero(sizes), np.cumsum(sizes[sizes > 0]), strict=True):

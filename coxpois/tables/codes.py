@@ -14,7 +14,13 @@ _PADDED = r"^0+([0-9]+(?:\.[0-9]+)?)$"
 def unpadded(text: pl.Series) -> pl.Series:
     """'08003' gives '8003'. Text that is not a number keeps its zeros."""
     zeros = text.str.starts_with("0").arg_true()
-    return text.clone().scatter(zeros, text.gather(zeros).str.replace(_PADDED, "${1}")) if len(zeros) else text
+    if not len(zeros):
+        return text
+    padded = text.gather(zeros)
+    bare = padded.str.strip_chars_start("0")
+    if (hard := ~padded.str.contains("^0+[1-9][0-9]*$")).any():  # the replacement is ten times as slow
+        bare = bare.scatter(hard.arg_true(), padded.filter(hard).str.replace(_PADDED, "${1}"))
+    return text.clone().scatter(zeros, bare)
 
 
 def has_codes(text: pl.Series) -> bool:

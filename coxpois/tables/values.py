@@ -28,7 +28,11 @@ def to_numbers(series: pl.Series) -> pl.Series:
         # Whole days apart from their fraction, so that midnight equals the plain date exactly.
         ticks, per_day = series.to_physical(), _TICKS_PER_DAY[dtype.time_unit]
         return (ticks // per_day).cast(pl.Float64) + (ticks % per_day).cast(pl.Float64) / per_day
-    return series.to_physical().cast(pl.Float64) if dtype == pl.Date else series.cast(pl.Float64)
+    if dtype == pl.Date:
+        series = series.to_physical()
+    if series.dtype in (pl.Int32, pl.Int64) and series.n_chunks() == 1 and not series.has_nulls():
+        return pl.Series(series.name, series.to_numpy().astype(float))  # several times as fast as the cast
+    return series.cast(pl.Float64)
 
 
 def to_labels(series: pl.Series) -> pl.Series:

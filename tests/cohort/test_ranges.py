@@ -4,7 +4,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from coxpois.cohort.ranges import finite_ranges
-from coxpois.runtime.threads import Pool
 
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=200)
@@ -12,5 +11,5 @@ from coxpois.runtime.threads import Pool
 def test_a_range_is_pythons_and_only_for_finite_values(values, data):
     odd, at = data.draw(st.sampled_from([None, np.nan, -np.nan, np.inf, -np.inf])), data.draw(st.integers(0, 40))
     sound, spoilt = (pl.Series("x", each, pl.Float64) for each in (values, [*values[:at], odd, *values[at:]]))
-    assert finite_ranges(sound.to_frame(), Pool(1)) == ({"x": (min(values), max(values))} if values else {})
-    assert finite_ranges(spoilt.to_frame(), Pool(1)) == {}
+    assert finite_ranges(sound.to_frame()) == ({"x": (min(values), max(values))} if values else {})
+    assert finite_ranges(spoilt.to_frame()) == {}

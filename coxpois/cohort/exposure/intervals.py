@@ -16,7 +16,6 @@ from coxpois.cohort.ranges import Ranges, finite_ranges
 from coxpois.cohort.sentinels import Extremes, warn_of_sentinels, watch
 from coxpois.cohort.validate_rows import checked_numbers, measured, without_nan
 from coxpois.messages import Warnings, count
-from coxpois.runtime.threads import Pool
 from coxpois.tables.names import fold
 from coxpois.tables.values import common_key, to_numbers
 
@@ -117,7 +116,7 @@ class Exposure:
         if roles.origin:
             origin = self.plan.clock(self._time(frame, roles.origin, first_row))
             start, stop = start - origin, stop - origin
-        ranges = finite_ranges(frame[list(self.secondary.variables)], Pool(1))
+        ranges = finite_ranges(frame[list(self.secondary.variables)])
         doubtful = [name for name in (*self.secondary.variables, *roles.keys) if name not in ranges]
         frame = without_nan(table, frame, doubtful, first_row, self.problems)
         values = [

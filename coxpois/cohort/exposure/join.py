@@ -6,7 +6,6 @@ any primary variable that interacts with them. Each profile has one series, whic
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 import polars as pl
@@ -18,9 +17,9 @@ from coxpois.cohort.exposure.intervals import Exposure, Intervals
 from coxpois.cohort.plan import Plan
 from coxpois.runtime.arrays import read_only
 from coxpois.runtime.factorize import bounds, factorize, lookup
-from coxpois.runtime.threads import Pool
+from coxpois.runtime.threads import cached, in_shares, side_by_side
 
-_LOCATED_AT_ONCE = 100_000  # rows, by one thread
+_LOCATING_COST = 10  # of a row, in values
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ class Linked:
     excluded: np.ndarray  # by --where
     carried: np.ndarray  # by --gaps carry
 
-    @cached_property
+    @cached
     def live(self) -> np.ndarray:
         """(intervals,) true where the time counts as at risk."""
         return ~np.logical_or.reduce([self.excluded, *self.gaps])
@@ -80,7 +79,17 @@ class Linked:
         time = before[self.last + 1] - before[self.first] - early * intervals[self.first] - late * intervals[self.last]
         return np.maximum(time, 0.0)
 
-    @cached_property
+    @cached
+    def profile_rows(self) -> np.ndarray:
+        """(profiles,) how many rows each has."""
+        return np.bincount(self.profile, minlength=len(self.bounds) - 1)
+
+    @cached
+    def used_values(self) -> pl.DataFrame:
+        """`values` of the intervals that have `uses`."""
+        return self.values if self.uses.all() else self.values.filter(self.uses > 0)
+
+    @cached
     def uses(self) -> np.ndarray:
         """(intervals,) the number of rows that meet each live interval; 0 for the others."""
         return self._covering(None) * self.live
@@ -88,9 +97,12 @@ class Linked:
     def person_time(self, weight: np.ndarray | None) -> np.ndarray:
         """(intervals,) the time that rows spend in each live interval, weighted by `weight`, (rows,)."""
         scale, size = 1.0 if weight is None else weight, len(self.ends)
-        early = np.bincount(self.first, scale * (self.start - self.begins[self.first]), size)
-        late = np.bincount(self.last, scale * (self.ends[self.last] - self.stop), size)
-        return np.maximum(self._covering(weight) * (self.ends - self.begins) - early - late, 0.0) * (self.uses > 0)
+        early, late, whole = side_by_side(
+            lambda: np.bincount(self.first, scale * (self.start - self.begins[self.first]), size),
+            lambda: np.bincount(self.last, scale * (self.ends[self.last] - self.stop), size),
+            lambda: (self.uses if weight is None else self._covering(weight)) * (self.ends - self.begins),
+        )
+        return np.maximum(whole - early - late, 0.0) * (self.uses > 0)
 
     def _covering(self, weight: np.ndarray | None) -> np.ndarray:
         """(intervals,) the summed weight of the rows that meet each, by a running sum of entries less exits."""
@@ -107,7 +119,7 @@ def profile_columns(plan: Plan, exposures: Sequence[Exposure]) -> list[str]:
     )
 
 
-def link(plan: Plan, exposures: Sequence[Exposure], chunk: Chunk, pool: Pool | None = None) -> Linked:
+def link(plan: Plan, exposures: Sequence[Exposure], chunk: Chunk) -> Linked:
     """Join a chunk to the secondary tables. Time that a table does not cover becomes an interval with null values."""
     rows, tolerance = chunk.rows, exposures[0].tolerance
     profile, profiles = factorize(rows, profile_columns(plan, exposures))
@@ -133,11 +145,10 @@ def link(plan: Plan, exposures: Sequence[Exposure], chunk: Chunk, pool: Pool | N
     begins[series_bounds[:-1]] = follow_up[:, 0]
     first, last = np.empty(rows.height, np.int64), np.empty(rows.height, np.int64)
 
-    def locate(begin: int) -> None:
-        at = slice(begin, begin + _LOCATED_AT_ONCE)
+    def locate(at: slice) -> None:
         join_kernels.locate_rows(profile[at], start[at], stop[at], series_bounds, ends, tolerance, first[at], last[at])
 
-    list((pool or Pool(1)).map(locate, range(0, rows.height, _LOCATED_AT_ONCE)))
+    in_shares(locate, rows.height, _LOCATING_COST)
 
     # Gather each merged interval's values from the tables' rows that cover it.
     columns = (

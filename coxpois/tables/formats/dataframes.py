@@ -14,6 +14,7 @@ import polars as pl
 
 from coxpois.errors import InputError
 from coxpois.options.groups.reading import Reading
+from coxpois.runtime.threads import for_each
 from coxpois.tables.base import Table
 from coxpois.tables.files import first_line
 from coxpois.tables.typed import TypedTable
@@ -54,9 +55,8 @@ class FrameTable(TypedTable):
         yield pl.DataFrame([self._frame.get_column(name) for name in columns])
 
     def pieces(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
-        for name in columns:
-            if name not in self._ready:
-                self._ready[name] = self._final(name, self._frame)
+        new = [name for name in columns if name not in self._ready]
+        self._ready.update(zip(new, for_each(lambda name: self._final(name, self._frame), new), strict=True))
         yield pl.DataFrame([self._ready[name] for name in columns])
 
 
