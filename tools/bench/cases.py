@@ -8,14 +8,14 @@ import sys
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from tools.bench.alone import Failed
 
 ROOT = Path(__file__).resolve().parents[2]
-ROUNDS, ROUNDS_IF_SLOW, SLOW_SECONDS = 7, 3, 1.0
+ROUNDS, ROUNDS_IF_SLOW, SLOW_SECONDS = 9, 5, 1.0
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class Case:
     ties: str | None = None
     robust: str | None = None
     sizes: tuple[tuple[str, int], ...] = ()
+    copies: int = 1  # processes that fit at the same moment, whose times are averaged
 
     def command(self, folder: Path, *arguments: object) -> list[str]:
         job = json.dumps(asdict(self))
@@ -62,16 +63,19 @@ class _Worker:
     def __init__(self, case: Case, folder: Path, stack: ExitStack) -> None:
         self.case, self.runs = case, list[Timing]()
         pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        self.process = stack.enter_context(
-            subprocess.Popen(case.command(folder), env=os.environ | case.environment, **pipes)
-        )
+        self.processes = [
+            stack.enter_context(subprocess.Popen(case.command(folder), env=os.environ | case.environment, **pipes))
+            for _ in range(case.copies)
+        ]
 
     def fit(self) -> Timing:
-        assert self.process.stdout is not None
-        print(file=self.process.stdin, flush=True)
-        if not (line := self.process.stdout.readline()):
+        for process in self.processes:
+            print(file=process.stdin, flush=True)
+        lines = [process.stdout.readline() for process in self.processes if process.stdout]
+        if not all(lines):
             raise Failed(f"{self.case} ended without an answer")
-        return Timing(**json.loads(line))
+        runs = [Timing(**json.loads(line)) for line in lines]
+        return replace(runs[0], seconds=statistics.mean(run.seconds for run in runs))
 
     def wants_more(self) -> bool:
         return len(self.runs) < ROUNDS_IF_SLOW or self.runs[-1].seconds < SLOW_SECONDS

@@ -17,8 +17,8 @@ class Section:
     write: Callable[[Timings], str]
 
 
-def _ratios(header: list[str], lines: dict[str, tuple[Case, Case]], cells: Callable[..., list[object]]) -> Section:
-    """A table with a line for each pair of fits, whose `cells` come from their two timings."""
+def _ratios(header: list[str], lines: dict[str, tuple[Case, ...]], cells: Callable[..., list[object]]) -> Section:
+    """A table with a line for each set of fits, whose `cells` come from their timings."""
 
     def write(timings: Timings) -> str:
         return markdown(header, [[label, *cells(*(timings[case] for case in pair))] for label, pair in lines.items()])
@@ -123,10 +123,15 @@ def threads(people: int, _: Peers) -> Section:
         "the national cohort": Case("national", 2 * people),
         "and `--clusters county,zip`": Case("national", 2 * people, clusters=NATIONAL_LEVELS),
     }
+
+    def cells(one: Timing, many: Timing, pair: Timing) -> list[object]:
+        ratios = one.seconds / many.seconds, 2 * one.seconds / pair.seconds
+        return [f"{one.seconds:.3g} s", f"{many.seconds:.3g} s", *(f"{ratio:.2f}" for ratio in ratios)]
+
     return _ratios(
-        ["fit", "one thread", "all the cores", "times as fast"],
-        {label: (replace(case, threads=1), case) for label, case in cases.items()},
-        lambda one, many: [f"{one.seconds:.3g} s", f"{many.seconds:.3g} s", f"{one.seconds / many.seconds:.2f}"],
+        ["fit", "one thread", "all the cores", "times as fast", "two processes"],
+        {label: (replace(case, threads=1), case, replace(case, threads=1, copies=2)) for label, case in cases.items()},
+        cells,
     )
 
 
