@@ -27,6 +27,8 @@ class Outcome:
     values: pl.Series
 
     def holds(self, series: pl.Series) -> np.ndarray:
+        if len(self.values) == 1 and series.dtype.is_integer():
+            return (series == self.values[0]).fill_null(False).to_numpy()
         return series.is_in(self.values.implode()).fill_null(False).to_numpy()
 
 

@@ -36,10 +36,10 @@ def _count_bucket(shared: tuple[str, float], bucket: Buckets, _: Pool) -> tuple[
     (name, tolerance), spells = shared, bucket.take(keep=True)
     assert spells is not None
     repeats, start = pl.col(name) == pl.col(name).shift(), pl.col(START)
-    in_order = spells[name].is_sorted() and not spells.select((repeats & (start <= start.shift())).any()).item()
-    if not in_order:
-        if spells[name].n_unique() == spells.height:
-            return spells.height, 0, spells.clear()
+    in_order = spells[name].is_sorted()
+    if not (spells.select(repeats.any()).item() if in_order else spells[name].n_unique() < spells.height):
+        return spells.height, 0, spells.clear()
+    if not in_order or spells.select((repeats & (start <= start.shift())).any()).item():
         spells = spells.sort(name, START, ROW)
     bad = spells.filter(repeats & (start < pl.col(STOP).shift() - tolerance))
     return spells.height - spells.select(repeats.sum()).item(), bad[name].n_unique(), bad.sort(ROW).head(1)

@@ -17,6 +17,8 @@ from coxpois.formula.model_spec import Coded
 from coxpois.formula.splines import Numeric
 from coxpois.inference.labels import Labels
 from coxpois.inference.record import TypicalPerson
+from coxpois.runtime.arrays import read_only
+from coxpois.runtime.jit import kernel
 from coxpois.runtime.threads import side_by_side
 from coxpois.tables.values import to_labels, to_numbers
 
@@ -51,7 +53,8 @@ def count_levels(cohort: PreparedCohort, plan: Plan, encoding: Encoding) -> Leve
             names = [name for name in encoding.variables if plan.varies([name]) == varying]
             if names:
                 sample = pl.concat(_count_and_sample(cohort, plan, factors, names, counted.events))
-                person += [_typical(sample[name], sample[TIME_AT_RISK], name in encoding.levels) for name in names]
+                time, categories = sample[TIME_AT_RISK], set(encoding.levels)
+                person += [_typical(sample[name], time, name in categories) for name in names]
         design = encoding.matrix(pl.DataFrame([value for value, _ in person]))[0].tolist() if person else []
         counted.typical = {"values": {value.name: text for value, text in person}, "design": design}
     except BadValue:  # in a row, building the blocks will refuse it and say where; else nobody is typical
@@ -70,7 +73,7 @@ def _count_and_sample(
     for frame in cohort.rows.with_events(list(dict.fromkeys(wanted))):
         number = (frame[EVENT] if counted == EVENT else to_numbers(frame[counted])).to_numpy()
         cases = np.flatnonzero(number)
-        count = partial(_events_by_level, frame, cases, number[cases].astype(float))
+        count = partial(_events_by_level, frame, cases, read_only(number, float))
         counts = (partial(count, factor) for factor in factors)
         sample, *by_factor = side_by_side(partial(_sample, frame, names, cohort.counts.rows), *counts)
         for factor, found in zip(list(factors), by_factor, strict=True):
@@ -83,21 +86,27 @@ def _count_and_sample(
 
 
 def _events_by_level(frame: pl.DataFrame, cases: np.ndarray, events: np.ndarray, factor: Coded) -> list[float] | None:
-    """None for a number that is no flag. `cases` are the rows with an event, and `events` how many each has."""
+    """None for a number that is no flag. `events` are by row, and `cases` are the rows that have any."""
     if isinstance(factor, Categorical):
         columns = factor.columns(frame[list(factor.expression.variables)][cases], False) if len(cases) else []
-        return [events.sum(where=column) for column in columns]
+        of_cases = events[cases]
+        return [of_cases.sum(where=column) for column in columns]
     values = factor.columns(frame, False)[0]
-    if not (_is_flag(values[:64]) and _is_flag(values)):
-        return None
-    ones = events @ values.take(cases)
-    return [events.sum() - ones, ones]
+    for rows in (slice(64), slice(None)):  # most numbers soon show that they are no flags
+        others, zeros, ones = _flag_events(read_only(values[rows], float), events)
+        if others:
+            return None
+    return [zeros, ones]
 
 
-def _is_flag(values: np.ndarray) -> bool:
-    if values.dtype.kind == "f":
-        return np.count_nonzero(values == 0) + np.count_nonzero(values == 1) == len(values)
-    return bool(values.min(initial=0) >= 0 and values.max(initial=0) <= 1)
+@kernel(fast=True)
+def _flag_events(values: np.ndarray, events: np.ndarray) -> tuple[int, float, float]:
+    """How many values are neither 0 nor 1, and the events at each of those two."""
+    others, zeros, ones = 0, 0.0, 0.0
+    for k in range(len(values)):
+        others += (values[k] != 0) & (values[k] != 1)
+        zeros, ones = zeros + events[k] * (1 - values[k]), ones + events[k] * values[k]
+    return others, zeros, ones
 
 
 def _sample(frame: pl.DataFrame, names: Sequence[str], rows: int) -> pl.DataFrame:

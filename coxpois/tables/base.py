@@ -110,8 +110,8 @@ class Table(ABC):
         return frames[0] if frames else pl.DataFrame(schema={name: self.schema[name] for name in names})
 
     def first_look(self, columns: Sequence[str]) -> pl.DataFrame:
-        empty = pl.DataFrame(schema={name: self.schema[name] for name in columns})
-        return next(self.batches(columns, FIRST_LOOK), empty)
+        first = next(self.batches(columns, FIRST_LOOK), None)
+        return pl.DataFrame(schema={name: self.schema[name] for name in columns}) if first is None else first
 
     def find(self, name: str) -> str | None:
         """The column of this name, whatever the case and surrounding spaces."""
