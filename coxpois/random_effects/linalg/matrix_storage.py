@@ -12,10 +12,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from coxpois.errors import InputError
+from coxpois.random_effects.linalg import small_blocks
 from coxpois.runtime import tall
+from coxpois.runtime.arrays import read_only
 
-# Below this size numpy's loop over a stack of blocks beats a LAPACK call for each.
-_SMALL_BLOCK = 8
+_SMALL_BLOCK = 40  # below this size our own kernels beat a call to LAPACK or BLAS for each block
 _LARGE_BLOCK = 100  # from here the arithmetic that dpotri saves outweighs mirroring its triangle
 
 
@@ -127,10 +128,17 @@ class BlockDiagonal(MatrixStorage):
             np.multiply(left[members][:, :, None], right[members][:, None, :], out=blocks)
         return matrix
 
-    def multiply(self, matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        product = np.empty(columns.shape)
-        for members, blocks in self.views(matrix):
-            product[members] = blocks @ columns[members]
+    def multiply(self, matrix: np.ndarray, columns: np.ndarray, scale: np.ndarray | None = None) -> np.ndarray:
+        """With `scale`, the matrix is taken as diag(scale) matrix diag(1 / scale)."""
+        product, columns = np.zeros(columns.shape), read_only(columns, float)
+        by = read_only(np.ones(len(columns)) if scale is None else scale)
+        for members, blocks in self.views(read_only(matrix, float)):
+            if members.shape[1] < _SMALL_BLOCK:
+                small_blocks.add_products(members, blocks, columns, by, product)
+            elif scale is None:
+                product[members] = blocks @ columns[members]
+            else:
+                product[members] = blocks @ (columns[members] / scale[members, None]) * scale[members, None]
         return product
 
     def invert(self, matrix: np.ndarray) -> Inverse:
@@ -143,22 +151,16 @@ class _BlockInverse:
         self.log_determinant = 2 * sum(float(np.log(_invert(blocks)).sum()) for _, blocks in layout.views(matrix))
 
     def apply(self, columns: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        product = self.layout.multiply(self.entries, columns / scale[:, None])
-        product *= scale[:, None]
-        return product
+        return self.layout.multiply(self.entries, columns, scale)
 
 
 def _invert(blocks: np.ndarray) -> np.ndarray:
     """Invert a stack (blocks by n by n) in place, and return the diagonals of its Cholesky factors (blocks by n)."""
-    size = blocks.shape[1]
+    size, pivots = blocks.shape[1], np.empty(blocks.shape[:2])
     if size < _SMALL_BLOCK:
-        try:
-            pivots = np.linalg.cholesky(blocks).diagonal(axis1=1, axis2=2)
-        except np.linalg.LinAlgError:
-            raise NotDefinite from None
-        blocks[:] = np.linalg.inv(blocks)
+        if not small_blocks.invert(blocks, pivots, np.empty((size, size))):
+            raise NotDefinite
         return pivots
-    pivots = np.empty(blocks.shape[:2])
     for block, diagonal in zip(blocks, pivots, strict=True):
         factor, failed = lapack.dpotrf(block.T, lower=True, overwrite_a=True)
         if failed:
