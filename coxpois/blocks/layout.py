@@ -26,7 +26,7 @@ class BlockSizes:
     @classmethod
     def within(cls, budget: Budget, rows: int, width: int) -> "BlockSizes":
         most = max(1, budget.share(1 / 16) // (16 * (width + 20)))
-        return cls(min(budget.block_rows, max(rows // 8, 2048), most), most, rows)
+        return cls(min(budget.block_rows, max(rows // 4, 2048), most), most, rows)
 
     def blocks_for(self, rows: int, time_count: int, most: int) -> int:
         """How many blocks a stratum makes. Each returns sums by time index, so it should have more rows than times."""

@@ -58,6 +58,8 @@ class Node(NamedTuple):
 
     @property
     def variables(self) -> tuple[str, ...]:
+        if self.op == "column":
+            return (self.value,)
         return tuple(dict.fromkeys(node.value for node in self.walk() if node.op == "column"))
 
     def walk(self) -> Iterator["Node"]:

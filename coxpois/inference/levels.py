@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain
 
 import numpy as np
 import polars as pl
@@ -19,9 +20,10 @@ from coxpois.inference.labels import Labels
 from coxpois.inference.record import TypicalPerson
 from coxpois.runtime.arrays import read_only
 from coxpois.runtime.jit import kernel
-from coxpois.runtime.threads import side_by_side
+from coxpois.runtime.threads import in_shares
 from coxpois.tables.values import to_labels, to_numbers
 
+Value = tuple[pl.Series | np.ndarray, str]  # a column of one row, and its text
 FLAG_LEVELS = ("0", "1")
 _SAMPLE = 5000  # about how many rows the typical person is found from
 _SHARES = np.array([0.1, 0.5, 0.9])  # of person-time: the median, and the range that decides its rounding
@@ -46,17 +48,19 @@ def levels_of(factor: Coded) -> tuple[Sequence[str], str]:
 
 def count_levels(cohort: PreparedCohort, plan: Plan, encoding: Encoding) -> LevelCounts:
     """One pass over the rows' variables, and one over the exposure intervals'."""
-    counted, person = LevelCounts(), []
+    counted, person = LevelCounts(), dict[str, Value]()
     try:
         for varying in (False, True):
             factors = [f for f in factors_of(encoding).values() if plan.varies(f.expression.variables) == varying]
             names = [name for name in encoding.variables if plan.varies([name]) == varying]
             if names:
                 sample = pl.concat(_count_and_sample(cohort, plan, factors, names, counted.events))
-                time, categories = sample[TIME_AT_RISK], set(encoding.levels)
-                person += [_typical(sample[name], time, name in categories) for name in names]
-        design = encoding.matrix(pl.DataFrame([value for value, _ in person]))[0].tolist() if person else []
-        counted.typical = {"values": {value.name: text for value, text in person}, "design": design}
+                person |= _typical(sample, names, set(encoding.levels))
+        row = pl.DataFrame({name: value for name, (value, _) in person.items()})
+        counted.typical = {
+            "values": {name: text for name, (_, text) in person.items()},
+            "design": encoding.matrix(row)[0].tolist() if person else [],
+        }
     except BadValue:  # in a row, building the blocks will refuse it and say where; else nobody is typical
         pass
     return counted
@@ -72,17 +76,19 @@ def _count_and_sample(
     totals = {factor.name: np.zeros(len(levels_of(factor)[0])) for factor in factors}
     for frame in cohort.rows.with_events(list(dict.fromkeys(wanted))):
         number = (frame[EVENT] if counted == EVENT else to_numbers(frame[counted])).to_numpy()
-        cases = np.flatnonzero(number)
-        count = partial(_events_by_level, frame, cases, read_only(number, float))
-        counts = (partial(count, factor) for factor in factors)
-        sample, *by_factor = side_by_side(partial(_sample, frame, names, cohort.counts.rows), *counts)
-        for factor, found in zip(list(factors), by_factor, strict=True):
+        for factor, found in zip(list(factors), _by_factor(frame, number, factors), strict=True):
             if found is None:
                 factors.remove(factor)
             else:
                 totals[factor.name][: len(found)] += found
-        yield sample
+        yield _sample(frame, names, cohort.counts.rows)
     events |= {factor.name: totals[factor.name] for factor in factors}
+
+
+def _by_factor(frame: pl.DataFrame, events: np.ndarray, factors: Sequence[Coded]) -> list[list[float] | None]:
+    count = partial(_events_by_level, frame, np.flatnonzero(events), read_only(events, float))
+    shares = in_shares(lambda share: list(map(count, factors[share])), len(factors), frame.height // 4)
+    return list(chain.from_iterable(shares))
 
 
 def _events_by_level(frame: pl.DataFrame, cases: np.ndarray, events: np.ndarray, factor: Coded) -> list[float] | None:
@@ -90,7 +96,7 @@ def _events_by_level(frame: pl.DataFrame, cases: np.ndarray, events: np.ndarray,
     if isinstance(factor, Categorical):
         columns = factor.columns(frame[list(factor.expression.variables)][cases], False) if len(cases) else []
         of_cases = events[cases]
-        return [of_cases.sum(where=column) for column in columns]
+        return [of_cases @ column for column in columns]
     values = factor.columns(frame, False)[0]
     for rows in (slice(64), slice(None)):  # most numbers soon show that they are no flags
         others, zeros, ones = _flag_events(read_only(values[rows], float), events)
@@ -118,24 +124,36 @@ def _sample(frame: pl.DataFrame, names: Sequence[str], rows: int) -> pl.DataFram
     return picked[list(names)].with_columns(time)
 
 
-def _typical(values: pl.Series, time: pl.Series, categories: bool) -> tuple[pl.Series, str]:
-    """The level with the most person-time, or the median over person-time, rounded so that it is no one's own.
+def _typical(sample: pl.DataFrame, names: Sequence[str], categories: set[str]) -> dict[str, Value]:
+    """Of each variable, the level with the most person-time, or the median over person-time."""
+    columns, time = [sample[name] for name in names], sample[TIME_AT_RISK]
+    amounts = [c for c in columns if c.name not in categories and (c.dtype.is_numeric() or c.dtype.is_temporal())]
+    found = {amount.name: _at_shares(amount.to_numpy(), time.to_numpy()) for amount in amounts}
+    return {c.name: _median(c, found[c.name]) if c.name in found else _commonest(c, time) for c in columns}
 
-    It comes as a column of one row, and as text.
-    """
-    if categories or not (values.dtype.is_numeric() or values.dtype.is_temporal()):
-        totals = pl.DataFrame([values, time]).group_by(values.name).sum()
-        commonest = totals.sort(TIME_AT_RISK, values.name)[values.name].tail(1)
-        return commonest, to_labels(commonest)[0]
-    order = values.to_numpy().argsort()
-    passed = np.cumsum(time.to_numpy()[order])
-    low, median, high = (values[at] for at in order[np.searchsorted(passed, passed[-1] * _SHARES)].tolist())
+
+def _at_shares(values: np.ndarray, time: np.ndarray) -> list[int]:
+    """The rows whose values lie at the _SHARES of person-time."""
+    order = values.argsort()
+    passed = time.take(order).cumsum()
+    return order[passed.searchsorted(passed[-1] * _SHARES)].tolist()
+
+
+def _commonest(values: pl.Series, time: pl.Series) -> Value:
+    totals = pl.DataFrame([values, time]).group_by(values.name).sum()
+    commonest = totals.sort(TIME_AT_RISK, values.name)[values.name].tail(1)
+    return commonest, to_labels(commonest)[0]
+
+
+def _median(values: pl.Series, rows: list[int]) -> Value:
+    """From the rows of `_at_shares`. It is rounded, so that it is no one's own."""
+    low, median, high = (values[row] for row in rows)
     if values.dtype.is_temporal():
-        year = pl.Series(values.name, [median]).dt.truncate("1y")
+        year = pl.Series([median]).dt.truncate("1y")
         return year, to_labels(year)[0]
     if low < high and low <= (rounded := round(median, 1 - math.floor(math.log10(high - low)))) <= high:
         median = rounded
-    return pl.Series(values.name, [median], pl.Float64), f"{median + 0:.10g}"
+    return np.array([median], float), f"{median + 0:.10g}"
 
 
 def level_table(counted: LevelCounts, encoding: Encoding, labels: Labels) -> pl.DataFrame:

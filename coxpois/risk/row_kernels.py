@@ -6,7 +6,7 @@ Each could be a few lines of numpy, but every numpy call hands over the GIL, and
 import numpy as np
 
 from coxpois.runtime.jit import kernel
-from coxpois.runtime.lines import add_lines
+from coxpois.runtime.lines import add_lines, line_times
 
 Array = np.ndarray
 _NO_SHIFT = -1e300  # the shift where no row meets an event: finite, so that shifts can be compared
@@ -20,9 +20,7 @@ def interval_factors(z: Array, beta: Array, live: Array, log_factor: Array, fact
     """
     top, max_abs_eta = _NO_SHIFT, 0.0
     for j in range(len(z)):
-        total = 0.0
-        for m in range(z.shape[1]):
-            total += z[j, m] * beta[m]
+        total = line_times(z, j, beta)
         log_factor[j] = total if live[j] else -np.inf
         if live[j]:
             top, max_abs_eta = max(top, total), max(max_abs_eta, abs(total))
@@ -41,13 +39,11 @@ def row_risks(
     top is added to `shift`, (times,). A row at risk at no event time gets -inf, and must not set top, beside which the
     others might underflow. An empty `beta` stands for zeros. Returns the largest |x'beta|.
     """
-    max_abs_eta, width = 0.0, len(beta)
+    max_abs_eta = 0.0
     for stratum in range(len(stratum_rows) - 1):
         top = _NO_SHIFT
         for k in range(stratum_rows[stratum], stratum_rows[stratum + 1]):
-            total = 0.0
-            for m in range(width):
-                total += x[k, m] * beta[m]
+            total = line_times(x, k, beta)
             eta[k] = total + offset[k]
             if lo[k] < hi[k]:
                 top, max_abs_eta = max(top, eta[k]), max(max_abs_eta, abs(total))

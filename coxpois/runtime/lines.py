@@ -1,9 +1,10 @@
-"""The inner step of the kernels that carry many columns: add some lines of one table, scaled, to a line of another.
+"""The inner steps of the kernels that carry many columns, such as adding a line of one table to a line of another.
 
-Written as a plain loop, the step is compiled with tests for overlap and for long lines that cost more than the work on
-a line of 16. So it is spelt out here for LLVM, many numbers at a time.
+Written as plain loops, they are compiled with tests for overlap and for long lines that cost more than the work on a
+line of 16. So they are spelt out here for LLVM, many numbers at a time.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 from llvmlite import ir
@@ -12,6 +13,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 PATCH = 8
+_LANES = (16, 8, 4, 2, 1)
 _inlined: Any = intrinsic  # numba itself gives such a function its first argument
 
 
@@ -36,19 +38,33 @@ def add_lines(_: Any, out: Any, line: Any, column: Any, table: Any, lines: Any, 
             (_start_of(builder, source, whole(index, kind)), factor)
             for index, kind, factor in zip(indices, lines, factors, strict=True)
         ]
-        width = builder.extract_value(source.shape, 1)
-        sixteens = builder.and_(width, width.type(-16))
-        with cgutils.for_range_slice(builder, width.type(0), sixteens, width.type(16)) as (at, _count):
-            _add_lanes(builder, 16, at, to, terms)
-        with builder.if_then(builder.icmp_unsigned("!=", width, sixteens)):
-            for lanes in (8, 4, 2, 1):  # the rest, by its binary digits
-                with builder.if_then(
-                    builder.icmp_unsigned("!=", builder.and_(width, width.type(lanes)), width.type(0))
-                ):
-                    _add_lanes(builder, lanes, builder.and_(width, width.type(-2 * lanes)), to, terms)
+        for lanes, at in _runs(builder, builder.extract_value(source.shape, 1)):
+            _add_lanes(builder, lanes, at, to, terms)
         return context.get_dummy_value()
 
     return types.void(out, line, column, table, lines, scales), generate
+
+
+@_inlined
+def line_times(_: Any, table: Any, line: Any, vector: Any) -> Any:
+    """In a kernel: table[line] @ vector, for a table as in `add_lines` and a contiguous vector that may be shorter."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        source, other = (context.make_array(signature.args[n])(context, builder, arguments[n]) for n in (0, 2))
+        start = _start_of(builder, source, context.cast(builder, arguments[1], line, types.intp))
+        sums = {n: cgutils.alloca_once_value(builder, ir.VectorType(ir.DoubleType(), n)(None)) for n in _LANES}
+        for lanes, at in _runs(builder, other.nitems):
+            left, right = (builder.load(_lanes_at(builder, lanes, data, at), align=8) for data in (start, other.data))
+            product = builder.fmul(left, right, flags=["contract"])
+            builder.store(builder.fadd(builder.load(sums[lanes]), product, flags=["contract"]), sums[lanes])
+        total = builder.load(sums[_LANES[0]])
+        for lanes in _LANES[1:]:  # fold the sums in half, again and again
+            halves = (ir.VectorType(ir.IntType(32), lanes)(list(range(at, at + lanes))) for at in (0, lanes))
+            total = builder.fadd(*(builder.shuffle_vector(total, total, half) for half in halves))
+            total = builder.fadd(total, builder.load(sums[lanes]))
+        return builder.extract_element(total, ir.IntType(32)(0))
+
+    return types.float64(table, line, vector), generate
 
 
 @_inlined
@@ -97,6 +113,17 @@ def fetch_line(_: Any, table: Any, line: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(table, line), generate
+
+
+def _runs(builder: Any, width: Any) -> Iterator[tuple[int, Any]]:
+    """Emit a walk along `width` values. The caller emits the work on each run, given its length and its start."""
+    whole = builder.and_(width, width.type(-_LANES[0]))
+    with cgutils.for_range_slice(builder, width.type(0), whole, width.type(_LANES[0])) as (at, _count):
+        yield _LANES[0], at
+    with builder.if_then(builder.icmp_unsigned("!=", width, whole)):
+        for lanes in _LANES[1:]:  # the rest, by its binary digits
+            with builder.if_then(builder.icmp_unsigned("!=", builder.and_(width, width.type(lanes)), width.type(0))):
+                yield lanes, builder.and_(width, width.type(-2 * lanes))
 
 
 def _start_of(builder: Any, array: Any, line: Any) -> Any:

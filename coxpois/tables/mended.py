@@ -105,7 +105,7 @@ def compact_date(sample: pl.Series, share: float) -> str | None:
     if sample.dtype != pl.String and not (isinstance(top := sample.max(), int | float) and top > 18e6):
         return None
     text = to_labels(sample.drop_nulls().head(100))
-    if not (text.str.len_bytes() == 8).any():
+    if not ((text.str.len_bytes() == 8) & text.str.contains("[0-9]{8}")).any():
         return None
     days = parse_dates(text, COMPACT)
     likely = days.count() > share * len(days) and days.dt.truncate("1mo").drop_nulls().n_unique() > 1

@@ -33,7 +33,8 @@ def is_widened(sample: pl.Series) -> bool:
 
 def lost_digits(sample: pl.Series) -> bool:
     """Whether these values went through single precision, perhaps on their way to text, and are not yet restored."""
-    values = _fractions(sample)
+    if not len(values := _fractions(sample)):
+        return False
     singles = values.astype(np.float32)
     printed = pl.Series(singles).cast(pl.String)
     as_printed = printed.cast(pl.Float64).to_numpy() == values

@@ -134,7 +134,7 @@ class TypedTable(Table):
         inferences = {
             name: TypeInference(date_format, dates_only=True)
             for name, first in self._first_values(names).items()
-            if date_format or first.is_empty() or any(map(looks_like_date, to_labels(first)))
+            if date_format or first.is_empty() or _could_be_dates(to_labels(first))
         }
         first_row = 0
         for frame in self.raw([self._originals[name] for name in inferences], BATCH_ROWS) if inferences else ():
@@ -158,6 +158,15 @@ class TypedTable(Table):
             )
         elif ambiguity is not None:
             self.problems[name] = ambiguity.message(name, self.place(ambiguity.row))
+
+
+def _could_be_dates(first: pl.Series) -> bool:
+    """From a column's first few values. Labels such as 'level 12' pass the quick test, but not the true one."""
+    if not any(map(looks_like_date, first)):
+        return False
+    inference = TypeInference(None, dates_only=True)
+    inference.add(first, 0)
+    return not inference.is_text
 
 
 def _conversion(dtype: pl.DataType) -> Conversion | None:

@@ -9,9 +9,11 @@ import polars as pl
 import pytest
 
 import coxpois
+from coxpois.blocks.layout import BlockSizes
 from coxpois.cli.terminal import Terminal
 from coxpois.cohort.intake import Intake
 from coxpois.messages import Progress
+from coxpois.runtime.factorize import sort_by
 from tests.cohorts import air, assert_same_fit, budget, cohort, fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::coxpois.FitWarning")
@@ -61,6 +63,27 @@ def test_models_together_equal_models_alone(tmp_path, models, preparations, in_m
         want = fit(**TABLES, **model)
         assert_same_fit(got, want)
         assert (got.record["rows"], got.warnings) == (want.record["rows"], want.warnings)
+
+
+@pytest.mark.parametrize(
+    ("changes", "sorts"),
+    [([{}, {}, {}], 1), ([{}, {"clusters": "city"}, {"clusters": "city"}], 2), ([{"robust": "city"}, {}, {}], 2)],
+)
+def test_models_that_are_grouped_alike_share_one_sort(tmp_path, changes, sorts):
+    models = [model | change for model, change in zip(formulas("x", "diet + x", "smoker"), changes, strict=True)]
+    with budget(block_rows=70), mock.patch("coxpois.blocks.build.sort_by", side_effect=sort_by) as sort:
+        fits, _ = fit_together(tmp_path, models, offset="diet")
+    assert sort.call_count == sorts
+    for got, model in zip(fits, models, strict=True):
+        assert_same_fit(got, fit(**TABLES, **model, offset="diet"))
+
+
+def test_a_model_whose_blocks_differ_is_sorted_again(tmp_path):
+    sizes = [BlockSizes(rows, rows, PEOPLE.height) for rows in (1000, 20, 1000)]
+    with mock.patch.object(BlockSizes, "within", side_effect=sizes):
+        fits, _ = fit_together(tmp_path, models := formulas("x", "diet + x", "smoker"))
+    for got, model in zip(fits, models, strict=True):
+        assert_same_fit(got, fit(**TABLES, **model))
 
 
 def test_a_model_starts_from_the_answer_of_one_like_it(tmp_path):

@@ -62,7 +62,9 @@ def read_ends(table: Table, roles: SecondaryRoles) -> tuple[bool, bool]:
     likely, (pairs, meeting, one_apart, after_long, in_zone) = roles.inclusive, (0, 0, 0, 0, 0)
     for sample in _samples(table, roles.keys, [roles.start, roles.stop]):
         rows, follows = _in_turn(sample, roles.keys, roles)
-        pairs, meeting, one_apart, after_long, in_zone = (rows.select((follows & kind).sum()).item() for kind in kinds)
+        pairs, meeting, one_apart, after_long, in_zone = rows.select(
+            (follows & kind).sum().alias(str(number)) for number, kind in enumerate(kinds)
+        ).row(0)
         likely = roles.inclusive or (dates and _whole_months(sample[roles.start], sample[roles.stop]))
         if meeting + one_apart >= _ENOUGH_PAIRS:
             break
