@@ -73,7 +73,7 @@ def _tile_rows(width: int) -> int:
 
 def _batches(rows: int, width: int) -> list[slice]:
     """The rows that one thread takes at a time; none if there are no columns."""
-    step = _tile_rows(width) * min(8, rows // (2 * _tile_rows(width)) + 1)
+    step = 8 * _tile_rows(width)
     return [slice(begin, begin + step) for begin in range(0, rows if width else 0, step)]
 
 

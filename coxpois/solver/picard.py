@@ -261,7 +261,7 @@ class Picard:
         matrix[1:] += totals.design[held, 1:].T @ (risk[held, None] * shrunk[held, 1:])
         score = totals.design.T @ (risk * (self.effects - np.maximum(predicted, floor))) + totals.fixed_score
         score[0] = (totals.fitted - risk * predicted).sum()
-        step = lstsq(matrix, score, cond=1e-14, lapack_driver="gelsy")[0]
+        step = lstsq(matrix, score, cond=1e-14, check_finite=False, lapack_driver="gelsy")[0]
         shift = totals.design @ step
         length = float(np.linalg.norm(move := step[1 : 1 + self.size]))
         share = 1 / max(1.0, length / _LONGEST_STEP, np.abs(shift).max() / _LONGEST_STEP)
