@@ -3,6 +3,7 @@
 Little is imported here, so that Ctrl-C is heeded from the first moment.
 """
 
+import gc
 import sys
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -26,6 +27,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         print(interrupts.MESSAGE, file=sys.stderr)
         return interrupts.STATUS
+    if arguments is None:
+        gc.freeze()  # on its way out Python would search all that is loaded for cycles, which takes half a second
     if output and output.failure and not isinstance(output.failure, BrokenPipeError):  # which `| head` causes
         reason = output.failure.strerror
         print(f"Error: standard output cannot be written: {reason}. Result files are not affected.", file=sys.stderr)
