@@ -16,10 +16,9 @@ from coxpois.messages import count
 from coxpois.runtime.arrays import read_only
 from coxpois.runtime.jit import kernel
 from coxpois.runtime.lines import fetch_line
-from coxpois.runtime.threads import for_each, in_shares
+from coxpois.runtime.threads import for_each
 
 _TILE_VALUES = 300_000  # a tile of the design stays in cache while it is turned from columns into rows
-_PAGE_VALUES = 512
 
 
 @contextmanager
@@ -58,13 +57,6 @@ def _find_ranks(stratum: np.ndarray, ranks: np.ndarray, rows: np.ndarray) -> Non
             rows[s, found[s]] = k
             found[s] += 1
         seen[s] += 1
-
-
-def blank_design(rows: int, width: int) -> np.ndarray:
-    """Memory for x. Rows land anywhere in it, so unless it is touched first, threads stop to clear the same pages."""
-    x = np.empty((rows, width))
-    in_shares(lambda share: x[share].reshape(-1)[::_PAGE_VALUES].fill(0), rows, width)
-    return x
 
 
 def _tile_rows(width: int) -> int:

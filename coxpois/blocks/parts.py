@@ -11,7 +11,7 @@ import polars as pl
 from coxpois.blocks.block import Block
 from coxpois.blocks.build import Intervals, SortedPart
 from coxpois.blocks.cache import BlockFile, Shelf
-from coxpois.blocks.design_matrix import Covariates, blank_design
+from coxpois.blocks.design_matrix import Covariates
 from coxpois.blocks.index import BlockNotes
 from coxpois.blocks.layout import BlockSizes, Extent
 from coxpois.cohort.cells import as_weighted_events
@@ -21,6 +21,7 @@ from coxpois.cohort.linked_rows import StoredChunks
 from coxpois.cohort.plan import Plan
 from coxpois.cohort.scan import EventTimes
 from coxpois.errors import InputError
+from coxpois.runtime.tall import touched_zeros
 from coxpois.runtime.threads import Pool, for_each, side_by_side
 from coxpois.runtime.workers import Workers
 
@@ -113,7 +114,7 @@ def _blocks(builder: PartBuilder, stored: StoredChunks, pool: Pool) -> Built:
     _, design, x = side_by_side(
         partial(part.sort, builder.sizes, width),
         partial(_Design, builder.covariates, rows, part),
-        partial(blank_design, rows.height, width),
+        partial(touched_zeros, rows.height, width),
     )
     design.covariates.fill_x(x, rows, part.position, part.stratum, design.centre)
     del rows

@@ -18,7 +18,8 @@ from coxpois.messages import progress, stage
 from coxpois.risk.block_terms import FittedRows
 from coxpois.risk.jobs import ScoresNetOfEffects
 from coxpois.runtime.scratch import Scratch
-from coxpois.runtime.threads import Pool
+from coxpois.runtime.tall import touched_zeros
+from coxpois.runtime.threads import Pool, for_each
 from coxpois.runtime.workers import Workers
 from coxpois.tables.base import rebatch
 
@@ -136,10 +137,12 @@ class Residuals:
         if (name, number) in self._ordered:
             return self._ordered[name, number]
         first, end = self.firsts[number : number + 2]
-        out = np.zeros((end - first, width))
-        for lines in self._blocks:
-            if lines.edges[number] < lines.edges[number + 1]:
-                out[lines.of_range("row", number) - first] = lines.of_range(name, number)
+        out = touched_zeros(end - first, width)
+
+        def place(lines: _Lines) -> None:
+            out[lines.of_range("row", number) - first] = lines.of_range(name, number)
+
+        for_each(place, (lines for lines in self._blocks if lines.edges[number] < lines.edges[number + 1]))
         if len(self.firsts) == 2:
             self._ordered = {key: kept for key, kept in self._ordered.items() if key[0] == "scalars"}
             self._ordered[name, number] = out

@@ -118,7 +118,7 @@ def for_each(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
 
 def in_shares(function: Callable[[slice], T], rows: int, width: int = 1) -> list[T]:
     """function(share) for slices that cover so many rows of `width` values. The slices do not depend on the threads."""
-    shares = 1 << min(max(rows * width // _LEAST_SHARE, 1).bit_length() - 1, 3)
+    shares = 1 << min(max(int(rows) * int(width) // _LEAST_SHARE, 1).bit_length() - 1, 3)
     if shares == 1:
         return [function(slice(0, rows))]
     return for_each(function, (slice(*ends) for ends in pairwise(rows * n // shares for n in range(shares + 1))))
