@@ -7,7 +7,7 @@ import numpy as np
 
 from coxpois.blocks.groups import FIRST_CUT, FIRST_INTERVAL, FIRST_ROW, LAST_INTERVAL, STRATUM
 from coxpois.runtime.jit import kernel
-from coxpois.runtime.lines import add_lines
+from coxpois.runtime.lines import add_lines, fetch_ahead
 
 Array = np.ndarray
 
@@ -59,6 +59,7 @@ def risk_set_vector_changes(
         to_cut, base = groups[g, FIRST_CUT] - begin, stratum_times[groups[g, STRATUM]]
         for k in range(groups[g, FIRST_ROW], groups[g + 1, FIRST_ROW]):
             i = index[k]
+            fetch_ahead(x, i)
             for side in range(2):  # exit, then entry
                 h, j, signed = (hi[k], last[k], a[k]) if side == 0 else (lo[k], first[k], -a[k])
                 if h > base:  # nothing is summed at the base, where most rows enter

@@ -4,7 +4,7 @@ import numpy as np
 
 from coxpois.runtime.arrays import read_only
 from coxpois.runtime.jit import kernel
-from coxpois.runtime.lines import PATCH, add_lines, add_patch, fetch_line
+from coxpois.runtime.lines import PATCH, add_lines, add_patch, fetch_ahead
 
 Array = np.ndarray
 _TILE_ROWS = 16  # so few that the processor fetches the next tile while it multiplies this one
@@ -37,6 +37,8 @@ def _add_products(others: Array, x: Array, begin: int, end: int, out: Array) -> 
     """out += others' x, over these rows. Four are taken at a time, as each addition to `out` waits for the last."""
     fours = end - (end - begin) % 4
     for k in range(begin, fours, 4):
+        for n in range(4):
+            fetch_ahead(x, k + n)
         for i in range(others.shape[1]):
             scales = others[k, i], others[k + 1, i], others[k + 2, i], others[k + 3, i]
             add_lines(out, i, 0, x, (k, k + 1, k + 2, k + 3), scales)
@@ -51,7 +53,7 @@ def _narrow_gram(x: Array, weight: Array, others: Array, tile: Array, out: Array
 
     `tile` holds some rows, scaled. It and `out` have spare columns, to make their width a multiple of PATCH.
     """
-    (rows, width), flat, cleared = x.shape, x.reshape(-1), tile.reshape(-1)
+    (rows, width), cleared = x.shape, tile.reshape(-1)
     for begin in range(0, rows, _TILE_ROWS):
         size = min(_TILE_ROWS, rows - begin)
         for m in range(len(cleared)):
@@ -60,8 +62,6 @@ def _narrow_gram(x: Array, weight: Array, others: Array, tile: Array, out: Array
             add_lines(tile, k, 0, x, (begin + k,), (np.sqrt(max(weight[begin + k], 0.0)),))
         _add_products(others, x, begin, begin + size, products)
         for i in range(0, width, PATCH):
-            for k in range(_TILE_ROWS):
-                fetch_line(flat, (begin + _TILE_ROWS) * width + i * _TILE_ROWS + k * PATCH)
             for j in range(0, i + 1, PATCH):
                 add_patch(out, i, j, tile, size)
 

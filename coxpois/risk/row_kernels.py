@@ -6,7 +6,7 @@ Each could be a few lines of numpy, but every numpy call hands over the GIL, and
 import numpy as np
 
 from coxpois.runtime.jit import kernel
-from coxpois.runtime.lines import add_lines, line_times
+from coxpois.runtime.lines import add_lines, fetch_ahead, line_times
 
 Array = np.ndarray
 _NO_SHIFT = -1e300  # the shift where no row meets an event: finite, so that shifts can be compared
@@ -20,6 +20,7 @@ def interval_factors(z: Array, beta: Array, live: Array, log_factor: Array, fact
     """
     top, max_abs_eta = _NO_SHIFT, 0.0
     for j in range(len(z)):
+        fetch_ahead(z, j)
         total = line_times(z, j, beta)
         log_factor[j] = total if live[j] else -np.inf
         if live[j]:
@@ -43,6 +44,7 @@ def row_risks(
     for stratum in range(len(stratum_rows) - 1):
         top = _NO_SHIFT
         for k in range(stratum_rows[stratum], stratum_rows[stratum + 1]):
+            fetch_ahead(x, k)
             total = line_times(x, k, beta)
             eta[k] = total + offset[k]
             if lo[k] < hi[k]:

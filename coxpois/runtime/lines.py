@@ -13,6 +13,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 PATCH = 8
+_AHEAD = 1024
 _LANES = (16, 8, 4, 2, 1)
 _inlined: Any = intrinsic  # numba itself gives such a function its first argument
 
@@ -100,19 +101,39 @@ def fetch_line(_: Any, table: Any, line: Any) -> Any:
     """In a kernel: have the processor start to read table[line], which will soon be needed. It changes no result."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array, flag = context.make_array(table)(context, builder, arguments[0]), ir.IntType(32)
+        array = context.make_array(table)(context, builder, arguments[0])
         index = context.cast(builder, arguments[1], line, types.intp)
         width = builder.extract_value(array.shape, 1) if table.ndim == 2 else index.type(1)
         start = builder.gep(array.data, [builder.mul(index, width)])
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, flag, flag, flag])
-        prefetch = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
         places = (width.type(0), builder.lshr(width, width.type(1)), builder.sub(width, width.type(1)))
         for at in places if table.ndim == 2 else places[:1]:  # a line's ends and middle, or a vector's one entry
-            address = builder.bitcast(builder.gep(start, [at]), cgutils.voidptr_t)
-            builder.call(prefetch, [address, flag(0), flag(3), flag(1)])  # to read, into the nearest cache, as data
+            _prefetch(builder, builder.gep(start, [at]))
         return context.get_dummy_value()
 
     return types.void(table, line), generate
+
+
+@_inlined
+def fetch_ahead(_: Any, table: Any, line: Any) -> Any:
+    """In a kernel that reads a table line by line: as `fetch_line`, for all of a line's worth, _AHEAD values on."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(table)(context, builder, arguments[0])
+        start = _start_of(builder, array, context.cast(builder, arguments[1], line, types.intp))
+        width = builder.extract_value(array.shape, 1)
+        with cgutils.for_range_slice(builder, width.type(0), width, width.type(8)) as (at, _count):
+            _prefetch(builder, builder.gep(start, [builder.add(at, at.type(_AHEAD))]))
+        return context.get_dummy_value()
+
+    return types.void(table, line), generate
+
+
+def _prefetch(builder: Any, address: Any) -> None:
+    """Emit a hint: to read, into the nearest cache, as data. It is harmless at any address."""
+    flag = ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, flag, flag, flag])
+    prefetch = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+    builder.call(prefetch, [builder.bitcast(address, cgutils.voidptr_t), flag(0), flag(3), flag(1)])
 
 
 def _runs(builder: Any, width: Any) -> Iterator[tuple[int, Any]]:
