@@ -31,6 +31,24 @@ class Chunk:
 
 
 @dataclass(frozen=True)
+class _Sources:
+    """Where the merged intervals' values are. They are gathered when asked for, as a fit wants only those it meets."""
+
+    plan: Plan
+    frames: list[tuple[pl.DataFrame, np.ndarray]]  # each with its row for every interval, which is negative in a gap
+
+    def gather(self, intervals: np.ndarray | slice) -> pl.DataFrame:
+        columns: list[pl.Series] = []
+        for frame, rows in self.frames:
+            columns.extend(frame[pl.Series(rows[intervals]).cast(pl.get_index_type(), strict=False)])
+        return with_computed(self.plan.computed, pl.DataFrame(columns))
+
+    @cached
+    def whole(self) -> pl.DataFrame:
+        return self.gather(slice(None))
+
+
+@dataclass(frozen=True)
 class Linked:
     """A chunk's rows, and the merged series of their profiles, end to end."""
 
@@ -47,10 +65,15 @@ class Linked:
     # (intervals,)
     begins: np.ndarray
     ends: np.ndarray
-    values: pl.DataFrame  # the variables, and each table's `line_column`
+    sources: _Sources
     gaps: list[np.ndarray]  # for each table, where it has no value
     excluded: np.ndarray  # by --where
     carried: np.ndarray  # by --gaps carry
+
+    @property
+    def values(self) -> pl.DataFrame:
+        """By interval: the variables, and each table's `line_column`."""
+        return self.sources.whole
 
     @cached
     def live(self) -> np.ndarray:
@@ -87,7 +110,7 @@ class Linked:
     @cached
     def used_values(self) -> pl.DataFrame:
         """`values` of the intervals that have `uses`."""
-        return self.values if self.uses.all() else self.values.filter(self.uses > 0)
+        return self.values if self.uses.all() else self.sources.gather(np.flatnonzero(self.uses))
 
     @cached
     def uses(self) -> np.ndarray:
@@ -150,26 +173,29 @@ def link(plan: Plan, exposures: Sequence[Exposure], chunk: Chunk) -> Linked:
 
     in_shares(locate, rows.height, _LOCATING_COST)
 
-    # Gather each merged interval's values from the tables' rows that cover it.
-    columns = (
-        list(profiles[plan.interacts_with_exposure][np.repeat(np.arange(profiles.height), np.diff(series_bounds))])
-        if plan.interacts_with_exposure
-        else []
-    )
-    gaps, carried = [], np.zeros(len(ends), bool)
+    # Note where each merged interval's values are: in its profile, and in the tables' rows that cover it.
+    frames, gaps, carried = [], [], np.zeros(len(ends), bool)
+    if plan.interacts_with_exposure:
+        owners = np.repeat(np.arange(profiles.height), np.diff(series_bounds))
+        frames.append((profiles[plan.interacts_with_exposure], owners))
     for t, (exposure, table, source) in enumerate(zip(exposures, tables, sources, strict=True)):
-        index = pl.Series(source).cast(pl.get_index_type(), strict=False)  # null in a gap
-        *variables, lines = table.frame[[*exposure.secondary.variables, LINE]][index]
-        columns += [*variables, lines.rename(line_column(t))]
-        gaps.append(np.logical_or.reduce([source < 0, *(v.is_null().to_numpy() for v in variables if v.has_nulls())]))
+        variables = [table.frame[name] for name in exposure.secondary.variables]
+        frames.append((pl.DataFrame([*variables, table.frame[LINE].alias(line_column(t))]), source))
+        blanks = [_marked(variable.is_null(), source) for variable in variables if variable.has_nulls()]
+        gaps.append(np.logical_or.reduce([source < 0, *blanks]))
         if exposure.carry:
-            carried |= table.frame[CARRIED].gather(index).fill_null(False).to_numpy()
-    values = with_computed(plan.computed, pl.DataFrame(columns))
-    excluded = _excluded(plan, values, np.logical_or.reduce(gaps))
+            carried |= _marked(table.frame[CARRIED], source)
+    values = _Sources(plan, frames)
+    excluded = _excluded(values, np.logical_or.reduce(gaps))
     gaps = [gap & ~excluded for gap in gaps]
     return Linked(
         profile, start, stop, first, last, calendar, series_bounds, begins, ends, values, gaps, excluded, carried
     )
+
+
+def _marked(marks: pl.Series, source: np.ndarray) -> np.ndarray:
+    """(intervals,) whether the table's row that covers each is marked; false in a gap."""
+    return np.append(marks.fill_null(False).to_numpy(), False)[np.maximum(source, -1)]
 
 
 def _merged(
@@ -193,15 +219,15 @@ def _merged(
     return series, ends, sources
 
 
-def _excluded(plan: Plan, values: pl.DataFrame, gaps: np.ndarray) -> np.ndarray:
+def _excluded(values: _Sources, gaps: np.ndarray) -> np.ndarray:
     """(intervals,) true where --where leaves the time out.
 
     A condition that cannot be judged because a table has no value there leaves the interval a gap, for --gaps to
     decide.
     """
-    excluded = np.zeros(values.height, bool)
+    plan, excluded = values.plan, np.zeros(len(gaps), bool)
     for condition in plan.conditions:
         if plan.varies(condition.variables):
-            holds = condition.holds(values)
+            holds = condition.holds(values.whole)
             excluded |= ~holds.fill_null(True).to_numpy() | (holds.is_null().to_numpy() & ~gaps)
     return excluded
