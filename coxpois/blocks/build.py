@@ -22,7 +22,7 @@ from coxpois.tables.values import to_labels
 _CACHED_TIMES = 1000  # a stratum with more has its rows sorted by exit too, so that their sums stay in the CPU's cache
 _MOST_KEPT_CUTS = 40  # per row
 _MOST_CUTS = (1 << 30) - 1  # in a block, which numbers them in 32 bits
-Intervals = np.ndarray | slice  # some of a part's exposure intervals
+IntervalIndex = np.ndarray | slice  # some of a part's exposure intervals
 
 
 def robust_group_codes(labels: pl.Series, row: np.ndarray) -> np.ndarray:
@@ -84,7 +84,7 @@ class SortedPart:
         self.stratum_times = event_times.bounds[self.first_stratum : self.first_stratum + len(self.stratum_rows)]
         self.division = Division([], None)
         self.order = self.position = np.zeros(0, np.int64)
-        self._bare: dict[int, tuple[Block, Intervals]] = {}
+        self._bare: dict[int, tuple[Block, IntervalIndex]] = {}
 
     @property
     def nbytes(self) -> int:
@@ -126,17 +126,17 @@ class SortedPart:
         cuts = lengths.mean() * groups / rows
         return max(1, int(min(sizes.most / (1 + cuts / (2 * x_width + 40)), _MOST_CUTS / lengths.max())))
 
-    def bare_block(self, number: int) -> tuple[Block, Intervals]:
+    def bare_block(self, number: int) -> tuple[Block, IntervalIndex]:
         """After `sort`: a block with no covariates, offset or centres yet, and the intervals that it holds."""
         if number not in self._bare:
             self._bare[number] = self._block(self.division.extents[number])
         return self._bare[number]
 
-    def _block(self, extent: Extent) -> tuple[Block, Intervals]:
+    def _block(self, extent: Extent) -> tuple[Block, IntervalIndex]:
         strata, positions = extent
         rows, size = self.order[positions], positions.stop - positions.start
         stratum = self.stratum[rows] - strata.start
-        stratum_rows = np.searchsorted(stratum, np.arange(len(strata) + 1, dtype=stratum.dtype))
+        stratum_rows = np.searchsorted(stratum, np.arange(len(strata) + 1))
         stratum_times = self.stratum_times[strata.start : strata.stop + 1]
         times, stratum_times = (
             read_only(self.event_times.times[stratum_times[0] : stratum_times[-1]]),
@@ -177,13 +177,13 @@ class SortedPart:
         )
         return block, intervals
 
-    def _series(self, rows: np.ndarray, stratum: np.ndarray) -> tuple[dict[str, np.ndarray], Intervals]:
+    def _series(self, rows: np.ndarray, stratum: np.ndarray) -> tuple[dict[str, np.ndarray], IntervalIndex]:
         """The `Block` fields that describe the groups, and the intervals that they use.
 
         `rows` are the block's rows in this part, and `stratum` their strata in the block; both are (rows,).
         """
         linked, origin = self.linked, np.zeros(len(rows)) if self.origin is None else self.origin.to_numpy()[rows]
-        taken: Intervals = slice(0, 1)
+        taken: IntervalIndex = slice(0, 1)
         if linked is None:
             profile, (first, last) = stratum, np.zeros((2, len(rows)), np.int32)
             ends, live = np.array([np.inf]), np.ones(1, bool)
@@ -195,7 +195,7 @@ class SortedPart:
         return {"groups": groups, "origin": origin, "first": first, "last": last, "ends": ends, "live": live}, taken
 
 
-def _intervals_of(profile: np.ndarray, series: np.ndarray) -> tuple[Intervals, np.ndarray]:
+def _intervals_of(profile: np.ndarray, series: np.ndarray) -> tuple[IntervalIndex, np.ndarray]:
     """The intervals of these rows' profiles, and what to add to a row's interval to find it among them.
 
     `series` is where each profile's intervals begin. Profiles that lie together give a slice, so nothing is copied.

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from coxpois.blocks.block import Block
-from coxpois.blocks.build import Intervals, SortedPart
+from coxpois.blocks.build import IntervalIndex, SortedPart
 from coxpois.blocks.cache import BlockFile, Shelf
 from coxpois.blocks.design_matrix import Covariates
 from coxpois.blocks.index import BlockNotes
@@ -90,7 +90,7 @@ class _Design:
         self.z_centre = np.zeros(0) if covariates.z_centre is None else covariates.z_centre
         self.offset = rows[OFFSET].to_numpy() if OFFSET in rows.columns else None
 
-    def filled(self, bare: Block, extent: Extent, intervals: Intervals, x: np.ndarray) -> Block:
+    def filled(self, bare: Block, extent: Extent, intervals: IntervalIndex, x: np.ndarray) -> Block:
         """The bare block of this extent, with its share of the part's x, z and offsets."""
         (strata, positions), offset = extent, np.zeros(len(bare.row))
         centre = self.centre[strata.start : strata.stop]

@@ -1,13 +1,11 @@
 """The least and greatest values of columns of doubles, in one reading that also shows them to be finite."""
 
-from itertools import chain
-
 import numpy as np
 import polars as pl
 
 from coxpois.runtime.arrays import read_only
 from coxpois.runtime.jit import kernel
-from coxpois.runtime.threads import in_shares
+from coxpois.runtime.threads import map_in_shares
 
 Ranges = dict[str, tuple[float, float]]
 _SIZE = (1 << 63) - 1  # a double's bits without its sign
@@ -27,6 +25,6 @@ def finite_ranges(frame: pl.DataFrame) -> Ranges:
     """Of the columns of doubles that have no blank, NaN or infinity, and can be read in place."""
     whole = [each for each in frame if each.dtype == pl.Float64 and each.n_chunks() == 1 and not each.has_nulls()]
     bits = [read_only(series.to_numpy().view(np.int64)) for series in whole]
-    ends = chain.from_iterable(in_shares(lambda share: list(map(_ends, bits[share])), len(bits), frame.height))
+    ends = map_in_shares(_ends, bits, frame.height)
     ranges = {series.name: tuple(found.view(float).tolist()) for series, found in zip(whole, ends, strict=True)}
     return {name: found for name, found in ranges.items() if np.isfinite(found).all()}

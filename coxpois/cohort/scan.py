@@ -138,10 +138,8 @@ def _exits(strata: pl.DataFrame, stratum: np.ndarray, time: np.ndarray) -> _Dist
     """The distinct strata and times of some events, whose `stratum` is a position among `strata`."""
     if not len(time):
         return _Distinct()
-    found, _ = _Distinct.of(
-        pl.DataFrame({_STRATUM: stratum, STOP: time}), [_STRATUM, STOP] if strata.height > 1 else [STOP]
-    )
-    at = found.labels[_STRATUM] if strata.height > 1 else np.zeros(len(found.counts), np.int64)
+    found, _ = _Distinct.of(pl.DataFrame({_STRATUM: stratum, STOP: time}), [_STRATUM, STOP])
+    at = found.labels[_STRATUM]
     return _Distinct(pl.DataFrame([*(column.gather(at) for column in strata), found.labels[STOP]]), found.counts)
 
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import chain
 
 import numpy as np
 import polars as pl
@@ -20,7 +19,7 @@ from coxpois.inference.labels import Labels
 from coxpois.inference.record import TypicalPerson
 from coxpois.runtime.arrays import read_only
 from coxpois.runtime.jit import kernel
-from coxpois.runtime.threads import in_shares
+from coxpois.runtime.threads import map_in_shares
 from coxpois.tables.values import to_labels, to_numbers
 
 Value = tuple[pl.Series | np.ndarray, str]  # a column of one row, and its text
@@ -55,7 +54,8 @@ def count_levels(cohort: PreparedCohort, plan: Plan, encoding: Encoding) -> Leve
             names = [name for name in encoding.variables if plan.varies([name]) == varying]
             if names:
                 sample = pl.concat(_count_and_sample(cohort, plan, factors, names, counted.events))
-                person |= _typical(sample, names, set(encoding.levels))
+                time, categories = sample[TIME_AT_RISK], set(encoding.levels)
+                person |= {name: _typical(sample[name], time, name in categories) for name in names}
         row = pl.DataFrame({name: value for name, (value, _) in person.items()})
         counted.typical = {
             "values": {name: text for name, (_, text) in person.items()},
@@ -76,19 +76,14 @@ def _count_and_sample(
     totals = {factor.name: np.zeros(len(levels_of(factor)[0])) for factor in factors}
     for frame in cohort.rows.with_events(list(dict.fromkeys(wanted))):
         number = (frame[EVENT] if counted == EVENT else to_numbers(frame[counted])).to_numpy()
-        for factor, found in zip(list(factors), _by_factor(frame, number, factors), strict=True):
+        count = partial(_events_by_level, frame, np.flatnonzero(number), read_only(number, float))
+        for factor, found in zip(list(factors), map_in_shares(count, factors, frame.height // 4), strict=True):
             if found is None:
                 factors.remove(factor)
             else:
                 totals[factor.name][: len(found)] += found
         yield _sample(frame, names, cohort.counts.rows)
     events |= {factor.name: totals[factor.name] for factor in factors}
-
-
-def _by_factor(frame: pl.DataFrame, events: np.ndarray, factors: Sequence[Coded]) -> list[list[float] | None]:
-    count = partial(_events_by_level, frame, np.flatnonzero(events), read_only(events, float))
-    shares = in_shares(lambda share: list(map(count, factors[share])), len(factors), frame.height // 4)
-    return list(chain.from_iterable(shares))
 
 
 def _events_by_level(frame: pl.DataFrame, cases: np.ndarray, events: np.ndarray, factor: Coded) -> list[float] | None:
@@ -124,30 +119,15 @@ def _sample(frame: pl.DataFrame, names: Sequence[str], rows: int) -> pl.DataFram
     return picked[list(names)].with_columns(time)
 
 
-def _typical(sample: pl.DataFrame, names: Sequence[str], categories: set[str]) -> dict[str, Value]:
-    """Of each variable, the level with the most person-time, or the median over person-time."""
-    columns, time = [sample[name] for name in names], sample[TIME_AT_RISK]
-    amounts = [c for c in columns if c.name not in categories and (c.dtype.is_numeric() or c.dtype.is_temporal())]
-    found = {amount.name: _at_shares(amount.to_numpy(), time.to_numpy()) for amount in amounts}
-    return {c.name: _median(c, found[c.name]) if c.name in found else _commonest(c, time) for c in columns}
-
-
-def _at_shares(values: np.ndarray, time: np.ndarray) -> list[int]:
-    """The rows whose values lie at the _SHARES of person-time."""
-    order = values.argsort()
-    passed = time.take(order).cumsum()
-    return order[passed.searchsorted(passed[-1] * _SHARES)].tolist()
-
-
-def _commonest(values: pl.Series, time: pl.Series) -> Value:
-    totals = pl.DataFrame([values, time]).group_by(values.name).sum()
-    commonest = totals.sort(TIME_AT_RISK, values.name)[values.name].tail(1)
-    return commonest, to_labels(commonest)[0]
-
-
-def _median(values: pl.Series, rows: list[int]) -> Value:
-    """From the rows of `_at_shares`. It is rounded, so that it is no one's own."""
-    low, median, high = (values[row] for row in rows)
+def _typical(values: pl.Series, time: pl.Series, categories: bool) -> Value:
+    """The level with the most person-time, or the median over person-time, rounded so that it is no one's own."""
+    if categories or not (values.dtype.is_numeric() or values.dtype.is_temporal()):
+        totals = pl.DataFrame([values, time]).group_by(values.name).sum()
+        commonest = totals.sort(TIME_AT_RISK, values.name)[values.name].tail(1)
+        return commonest, to_labels(commonest)[0]
+    order = values.to_numpy().argsort()
+    passed = np.cumsum(time.to_numpy()[order])
+    low, median, high = (values[at] for at in order[np.searchsorted(passed, passed[-1] * _SHARES)].tolist())
     if values.dtype.is_temporal():
         year = pl.Series([median]).dt.truncate("1y")
         return year, to_labels(year)[0]

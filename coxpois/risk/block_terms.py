@@ -251,9 +251,8 @@ class FittedRows:
         rows, events = self.rows, self.block.events
         a = rows.with_effect(self.risk * scale)
         if (cumulative := self.hazards.shared.get("hazard times mean")) is None:
-            cumulative = self.hazards.shared["hazard times mean"] = rows.sums.running(
-                self.hazards.hazard_times_mean(), True
-            )
+            cumulative = rows.sums.running(self.hazards.hazard_times_mean(), overwrite=True)
+            self.hazards.shared["hazard times mean"] = cumulative
         rows.sums.add_row_vector_sums(a, rows.factor, cumulative, to, out)
         if self.hazards.efron_correction is not None:
             failing = a[events] * rows.factor[rows.event_intervals]

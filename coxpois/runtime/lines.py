@@ -12,8 +12,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-PATCH = 8
-_AHEAD = 1024
+PATCH = 8  # doubles in a cache line, and in the widest vector register
+_AHEAD = 1024  # values: far enough on that they arrive from memory before their turn
 _LANES = (16, 8, 4, 2, 1)
 _inlined: Any = intrinsic  # numba itself gives such a function its first argument
 

@@ -4,7 +4,7 @@ import functools
 import math
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from contextvars import copy_context
@@ -122,3 +122,9 @@ def in_shares(function: Callable[[slice], T], rows: int, width: int = 1) -> list
     if shares == 1:
         return [function(slice(0, rows))]
     return for_each(function, (slice(*ends) for ends in pairwise(rows * n // shares for n in range(shares + 1))))
+
+
+def map_in_shares(function: Callable[[Any], T], items: Sequence[Any], width: int) -> list[T]:
+    """As `for_each`, for items of `width` values each, which may be too small to be worth a task apiece."""
+    shares = in_shares(lambda share: list(map(function, items[share])), len(items), width)
+    return [result for share in shares for result in share]

@@ -18,7 +18,7 @@ def unpadded(text: pl.Series) -> pl.Series:
         return text
     padded = text.gather(zeros)
     bare = padded.str.strip_chars_start("0")
-    if (hard := ~padded.str.contains("^0+[1-9][0-9]*$")).any():  # the replacement is ten times as slow
+    if (hard := ~padded.str.contains("^0+[1-9][0-9]*$")).any():  # the replacement is far slower
         bare = bare.scatter(hard.arg_true(), padded.filter(hard).str.replace(_PADDED, "${1}"))
     return text.clone().scatter(zeros, bare)
 
