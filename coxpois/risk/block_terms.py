@@ -103,15 +103,21 @@ class RowRisks:
         )
         if self.effect is not None:
             event_eta += float(self.weight[events] @ np.log(self.effect[events]))
-        risk, roundoff_bound = self.sums.risk_sets(
-            plain * self.effect if self.point.expected_information else a, self.factor
-        )
-        working_risk_sum = self.sums.risk_sets(a, self.factor)[0] if self.point.expected_information else risk.copy()
         sums = None
         if by_leaf is not None:
-            sums = self.sums.risk_set_vectors(a, self.factor, by_leaf[block.leaves], block.leaf, block.z[:, :0])
+            *scalars, sums = self.sums.risk_set_vectors(
+                a, self.factor, by_leaf[block.leaves], block.leaf, block.z[:, :0]
+            )
         elif means:
-            sums = self.sums.risk_set_vectors(a, self.factor, block.x, np.arange(len(a), dtype=np.int32), block.z)
+            *scalars, sums = self.sums.risk_set_vectors(
+                a, self.factor, block.x, np.arange(len(a), dtype=np.int32), block.z
+            )
+        else:
+            scalars = [*self.sums.risk_sets(a, self.factor)]
+        working_risk_sum, roundoff_bound = scalars
+        risk = working_risk_sum.copy()
+        if self.point.expected_information:
+            risk, roundoff_bound = self.sums.risk_sets(plain * self.effect, self.factor)
         totals = RiskSetSums(self.shift, event_eta, deaths, risk, roundoff_bound, working_risk_sum, sums)
         if self.point.efron:
             failing = a[events] * self.factor[self.event_intervals]
@@ -160,7 +166,11 @@ class FittedRows:
 
     @cached
     def _hazard_sums(self) -> tuple[Array, Array | None]:
-        return self.rows.sums.row_and_interval_sums(self._weighted_risk, self.rows.factor, self.hazards.hazard)
+        """By row and, if there is any exposure, by interval."""
+        sums, factor, hazard = self.rows.sums, self.rows.factor, self.hazards.hazard
+        if self.block.z.shape[1]:
+            return sums.row_and_interval_sums(self._weighted_risk, factor, hazard)
+        return sums.row_sums(factor, hazard), None
 
     @cached
     def _missed(self) -> Array | None:
@@ -193,7 +203,9 @@ class FittedRows:
     def by_interval(self) -> Array:
         """(intervals,) weighted expected events in each."""
         rows, a, total = self.rows, self._weighted_risk, self._hazard_sums[1]
-        total = rows.factor * (rows.sums.interval_sums(a, self.hazards.hazard) if total is None else total)
+        if total is None:
+            total = rows.sums.row_and_interval_sums(a, rows.factor, self.hazards.hazard)[1]
+        total = rows.factor * total
         if self._missed is not None:
             total -= tally(rows.event_intervals, a[self.block.events] * self._missed, len(total))
         return total

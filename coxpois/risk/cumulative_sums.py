@@ -32,6 +32,7 @@ from coxpois.blocks.groups import FIRST_INTERVAL, LAST_INTERVAL
 from coxpois.risk import group_kernels, piece_kernels
 from coxpois.runtime.arrays import read_only
 from coxpois.runtime.jit import kernel
+from coxpois.runtime.lanes import WIDEST, padded_zeros, panels
 from coxpois.runtime.lines import add_lines
 from coxpois.runtime.threads import cached
 
@@ -49,6 +50,22 @@ def _accumulate(values: Array, stratum_times: Array, backwards: bool) -> None:
         for i in range(2, end - base):
             h = end - i if backwards else base + i
             add_lines(values, h, 0, values, (h - step,), (1.0,))
+
+
+@kernel(fast=True)
+def _accumulate_padded(changes: Array, stratum_times: Array, total: Array, out: Array) -> None:
+    """`_accumulate` backwards, without the padding. `out` may be the end of the memory of `changes`.
+
+    `total` is one padded line.
+    """
+    for stratum in range(len(stratum_times) - 2, -1, -1):
+        base = stratum_times[stratum]
+        total[:] = 0.0
+        for h in range(stratum_times[stratum + 1] - 1, base, -1):
+            add_lines(total, 0, 0, changes, (h,), (1.0,))
+            for m in range(out.shape[1]):
+                out[h, m] = total[0, m]
+        out[base] = 0.0
 
 
 class RunningSums:
@@ -76,84 +93,88 @@ class RunningSums:
         """Values by time index, in the form in which a row's times are summed: their running sum."""
         return self._accumulated(values if overwrite else values.copy(), False)
 
-    def _work(self, width: int) -> Array:
+    def _vector_work(self, width: int) -> Array:
+        """A line of one panel for each interval of the longest group."""
         groups = self.block.groups
-        return np.zeros((int((groups[:, LAST_INTERVAL] - groups[:, FIRST_INTERVAL]).max()) + 1, width))
+        longest = int((groups[:, LAST_INTERVAL] - groups[:, FIRST_INTERVAL]).max()) + 1
+        return padded_zeros(longest, min(width, WIDEST))
 
     def risk_sets(self, a: Array, factor: Array) -> tuple[Array, Array]:
         """The sum of a * factor over each risk set, and a bound on all that the running sum has held; both (times,)."""
-        out, roundoff_bound = np.zeros(len(self.block.times)), np.zeros(len(self.block.times))
+        out, bound = np.zeros((2, len(self.block.times)))
         if self._by_piece():
-            piece_kernels.risk_set_changes(*self.layout, a, factor, out, roundoff_bound)
+            piece_kernels.risk_set_changes(*self.layout, a, factor, out, bound)
         else:
-            group_kernels.risk_set_changes(*self.layout, a, factor, np.empty(len(factor)), out, roundoff_bound)
-        return self._accumulated(out, True), self._accumulated(roundoff_bound, True)
+            work = np.zeros(len(factor))
+            group_kernels.risk_set_changes(*self.layout, self.block.stratum_times, a, factor, work, out, bound)
+        return self._accumulated(out, True), self._accumulated(bound, True)
 
-    def risk_set_vectors(self, a: Array, factor: Array, x: Array, index: Array, z: Array) -> Array:
-        """(times, x columns + z columns) the sum of a * factor * [x[index], z] over each risk set; z is by interval."""
-        x, index, z, width = read_only(x), read_only(index), read_only(z), x.shape[1]
-        if self._by_piece(1 + z.shape[1] // (1 + width // 8)):
-            out = np.zeros((len(self.block.times), width + z.shape[1]))
-            piece_kernels.risk_set_vector_changes(*self.layout, a, factor, x, index, z, out)
-            return self._accumulated(out, True)
-        out = self._fixed_vectors(a, factor, x, index, z.shape[1])
-        for m, column in enumerate(z.T, width):
-            out[:, m] = self.risk_sets(a, factor * column)[0]
-        return out
-
-    def _fixed_vectors(self, a: Array, factor: Array, x: Array, index: Array, spare: int) -> Array:
-        """`risk_set_vectors` for x alone, followed by `spare` columns of 0."""
-        out, work = np.zeros((len(self.block.times), x.shape[1] + spare)), self._work(x.shape[1])
-        stratum_times, used = self.block.stratum_times, np.zeros(len(work), bool)
-        group_kernels.risk_set_vector_changes(*self.layout, stratum_times, a, factor, x, index, work, used, out)
-        return self._accumulated(out, True)
+    def risk_set_vectors(self, a: Array, factor: Array, x: Array, index: Array, z: Array) -> tuple[Array, Array, Array]:
+        """`risk_sets`, and the sums of a * factor * [x[index], z], (times, x columns + z columns); z is by interval."""
+        times, width, stratum_times = len(self.block.times), x.shape[1] + z.shape[1], self.block.stratum_times
+        if not width:
+            return *self.risk_sets(a, factor), np.zeros((times, 0))
+        terms, changes = (a, factor, read_only(x), read_only(index), read_only(z)), padded_zeros(times, width)
+        for panel in panels(width):
+            out, bound = np.zeros((2, times))  # every panel's walk gives these
+            if self._by_piece():
+                piece_kernels.risk_set_vector_changes(*self.layout, *terms, *panel, out, bound, changes)
+            else:
+                work = np.zeros(len(factor)), self._vector_work(width)
+                group_kernels.risk_set_vector_changes(
+                    *self.layout, stratum_times, *terms, *panel, *work, out, bound, changes
+                )
+        vectors = changes.reshape(-1)[changes.size - times * width :].reshape(times, width)
+        if width == changes.shape[1]:
+            self._accumulated(changes, True)
+        else:
+            _accumulate_padded(changes, stratum_times, padded_zeros(1, width), vectors)
+        return self._accumulated(out, True), self._accumulated(bound, True), vectors
 
     def row_sums(self, factor: Array, values: Array) -> Array:
         """(rows,) the sum of factor * values over each row's times at risk."""
-        out = np.empty(len(self.block.lo))
-        group_kernels.row_sums(*self.layout, factor, self.running(values), np.empty(len(factor)), out)
-        return out
+        return self._row_and_interval_sums(np.empty(0), factor, values, 0)[0]
 
-    def interval_sums(self, a: Array, values: Array) -> Array:
-        """(intervals,) the sum of a * values over the rows and times that lie in each."""
-        out = np.zeros(len(self.block.ends))
-        group_kernels.interval_sums(*self.layout, a, self.running(values), np.empty(len(out)), out)
-        return out
-
-    def row_and_interval_sums(self, a: Array, factor: Array, values: Array) -> tuple[Array, Array | None]:
-        """`row_sums`, and `interval_sums` too if the same walk gives them."""
+    def row_and_interval_sums(self, a: Array, factor: Array, values: Array) -> tuple[Array, Array]:
+        """`row_sums`, and (intervals,) the sum of a * values over the rows and times that lie in each."""
         if not self._by_piece():
-            return self.row_sums(factor, values), None
+            return self._row_and_interval_sums(a, factor, values, len(factor))
         by_row, by_interval = np.empty(len(a)), np.zeros(len(factor))
         piece_kernels.row_and_interval_sums(*self.layout, a, factor, self.running(values), by_row, by_interval)
         return by_row, by_interval
 
+    def _row_and_interval_sums(self, a: Array, factor: Array, values: Array, intervals: int) -> tuple[Array, Array]:
+        results, work = (np.empty(len(self.block.lo)), np.zeros(intervals)), np.zeros((len(factor), 2))
+        group_kernels.row_and_interval_sums(*self.layout, a, factor, self.running(values), work, *results)
+        return results
+
     def interval_vector_sums(self, a: Array, values: Array, x: Array) -> Array:
-        """(intervals, columns) `interval_sums` of a times each column of x, which is (rows, columns)."""
+        """(intervals, columns) the sums by interval of a times each column of x, which is (rows, columns)."""
         out = np.zeros((len(self.block.ends), x.shape[1]))
         if self._by_piece(x.shape[1]):
             piece_kernels.interval_vector_sums(*self.layout, a, self.running(values), x, out)
             return out
         for m, column in enumerate(x.T):
-            out[:, m] = self.interval_sums(a * column, values)
+            out[:, m] = self.row_and_interval_sums(a * column, np.ones(len(out)), values)[1]
         return out
 
     def add_row_exposures(self, a: Array, factor: Array, values: Array, index: Array, out: Array) -> None:
         """Add a[k] * the sum of factor * values * z over row k's times to the last columns of out[index[k]]."""
-        z, start = self.block.z, out.shape[1] - self.block.z.shape[1]
+        z = self.block.z
+        terms = *self.layout, a, factor, self.running(values), z, read_only(index)
         if self._by_piece(z.shape[1]):
-            piece_kernels.row_exposures(*self.layout, a, factor, self.running(values), z, read_only(index), start, out)
-            return
-        for m, column in enumerate(z.T, start):
-            out[:, m] += np.bincount(index, a * self.row_sums(factor * column, values), len(out))
+            for panel in panels(z.shape[1]):
+                piece_kernels.row_exposures(*terms, *panel, out)
+        else:
+            for column in range(z.shape[1]):
+                group_kernels.row_exposures(*terms, column, np.empty((len(z), 2)), out)
 
     def add_row_vector_sums(self, a: Array, factor: Array, cumulative: Array, index: Array, out: Array) -> None:
         """out[index[k]] += a[k] * the sum of factor * values over row k's times. `cumulative` is running(values)."""
-        index = read_only(index)
-        if self._by_piece():
-            piece_kernels.row_vector_sums(*self.layout, a, factor, cumulative, index, out)
-        else:
-            work = self._work(cumulative.shape[1])
-            group_kernels.row_vector_sums(
-                *self.layout, self.block.stratum_times, a, factor, cumulative, index, work, out
-            )
+        terms, width = (a, factor, cumulative, read_only(index)), cumulative.shape[1]
+        for panel in panels(width):
+            if self._by_piece():
+                piece_kernels.row_vector_sums(*self.layout, *terms, *panel, out)
+            else:
+                work = self._vector_work(width)
+                group_kernels.row_vector_sums(*self.layout, self.block.stratum_times, *terms, *panel, work, out)

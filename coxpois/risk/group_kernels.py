@@ -3,153 +3,186 @@
 Each costs O(rows + cuts). `work` is scratch space.
 """
 
+from typing import Any
+
 import numpy as np
 
 from coxpois.blocks.groups import FIRST_CUT, FIRST_INTERVAL, FIRST_ROW, LAST_INTERVAL, STRATUM
 from coxpois.runtime.jit import kernel
-from coxpois.runtime.lines import add_lines, fetch_ahead
+from coxpois.runtime.lanes import Span, add, add_within, fetch, get, no_lanes, put, take
+from coxpois.runtime.lines import PATCH
 
 Array = np.ndarray
+_at = np.uint32  # an index that cannot be negative spares numba a test at each use
+_ROWS_AHEAD = 16
 
 
 @kernel(fast=True)
 def risk_set_changes(
-    groups: Array, cuts: Array, lo: Array, hi: Array, first: Array, last: Array,
+    groups: Array, cuts: Array, lo: Array, hi: Array, first: Array, last: Array, stratum_times: Array,
     a: Array, factor: Array, work: Array, out: Array, roundoff_bound: Array,
 ) -> None:  # fmt: skip
     """Add the three kinds of change to `out`, (times,). `a` is (rows,); `factor` and `work` are (intervals,).
 
-    work[j] is the sum of a over the rows that end in interval j, less those that begin in it. `roundoff_bound`,
-    (times,), takes each row at its exit with its group's largest factor and never subtracts it at entry, so its
-    running sum bounds all that the running sum of `out` has held.
+    work[j] is the sum of a over the rows that end in interval j, less those that begin in it. It comes as zeros and is
+    left so. `roundoff_bound`, (times,), takes each row at its exit with its group's largest factor and never subtracts
+    it at entry, so its running sum bounds all that the running sum of `out` has held.
     """
     for g in range(len(groups) - 1):
         begin, end = groups[g, FIRST_INTERVAL], groups[g, LAST_INTERVAL]
-        to_cut = groups[g, FIRST_CUT] - begin
-        largest = 0.0
-        for j in range(begin, end + 1):
-            work[j] = 0.0
-            largest = max(largest, factor[j])
-        for k in range(groups[g, FIRST_ROW], groups[g + 1, FIRST_ROW]):
-            roundoff_bound[hi[k]] += a[k] * largest
-            work[last[k]] += a[k]
-            work[first[k]] -= a[k]
-            out[hi[k]] += a[k] * factor[last[k]]  # going back in time, the row joins the risk set at its exit
-            out[lo[k]] -= a[k] * factor[first[k]]  # and is gone from it at its entry
+        to_cut, base = groups[g, FIRST_CUT] - begin, stratum_times[groups[g, STRATUM]]
+        largest = _largest(factor, begin, end)
+        for k in range(_at(groups[g, FIRST_ROW]), _at(groups[g + 1, FIRST_ROW])):
+            own, i, j, h = a[k], _at(first[k]), _at(last[k]), _at(hi[k])
+            roundoff_bound[h] += own * largest
+            out[h] += own * factor[j]  # going back in time, the row joins the risk set at its exit
+            if lo[k] > base:  # and is gone from it at its entry. Nothing is summed at the base, where most rows enter
+                out[_at(lo[k])] -= own * factor[i]
+            if end > begin:
+                work[j] += own if i < j else 0.0
+            if begin < i < j:
+                work[i] -= own
         continuing = 0.0  # the sum of a over the group's rows that are in both interval j and j + 1
         for j in range(end - 1, begin - 1, -1):
-            continuing += work[j + 1]
-            out[cuts[to_cut + j]] += continuing * (factor[j] - factor[j + 1])
+            continuing += work[_at(j + 1)]
+            work[_at(j + 1)] = 0.0
+            out[_at(cuts[_at(to_cut + j)])] += continuing * (factor[_at(j)] - factor[_at(j + 1)])
+
+
+@kernel
+def _largest(factor: Array, begin: int, end: int) -> float:
+    largest = 0.0
+    for j in range(_at(begin), _at(end + 1)):
+        largest = max(largest, factor[j])
+    return largest
 
 
 @kernel(fast=True)
 def risk_set_vector_changes(
-    groups: Array, cuts: Array, lo: Array, hi: Array, first: Array, last: Array,
-    stratum_times: Array, a: Array, factor: Array, x: Array, index: Array, work: Array, used: Array, out: Array,
+    groups: Array, cuts: Array, lo: Array, hi: Array, first: Array, last: Array, stratum_times: Array,
+    a: Array, factor: Array, x: Array, index: Array, z: Array, span: Span, column: int,
+    work: Array, vector_work: Array, out: Array, roundoff_bound: Array, vectors: Array,
 ) -> None:  # fmt: skip
-    """As `risk_set_changes`, with the vector a[k] * x[index[k]] in place of a[k]. `out` is (times, columns or more).
+    """The same, and one panel of the changes in risk times [x[index[k]], z[j]], into the padded `vectors`.
 
-    `work` is (most intervals in a group, columns). Line 0 sums the rows that are in both interval j and j + 1. Line j -
-    begin holds the change to that sum from rows that end or begin in interval j, and `used` marks the few lines that
-    have any. Both come as zeros and are left so.
+    `vector_work` is to a * x what `work` is to a. It is padded too, and has interval j on line j - begin.
     """
-    width = x.shape[1]
+    z_column = column - x.shape[1]
+    has_z = z.shape[1] > 0 and z_column + PATCH * len(span) > 0
+
+    def exposure(j: int) -> Any:
+        return take(z, j, z_column, span) if has_z else no_lanes(span)
+
     for g in range(len(groups) - 1):
         begin, end = groups[g, FIRST_INTERVAL], groups[g, LAST_INTERVAL]
         to_cut, base = groups[g, FIRST_CUT] - begin, stratum_times[groups[g, STRATUM]]
-        for k in range(groups[g, FIRST_ROW], groups[g + 1, FIRST_ROW]):
-            i = index[k]
-            fetch_ahead(x, i)
-            for side in range(2):  # exit, then entry
-                h, j, signed = (hi[k], last[k], a[k]) if side == 0 else (lo[k], first[k], -a[k])
-                if h > base:  # nothing is summed at the base, where most rows enter
-                    add_lines(out, h, 0, x, (i,), (signed * factor[j],))
-                if j > begin and first[k] < last[k]:
-                    line = 0 if j == end else j - begin
-                    used[line] = True
-                    add_lines(work, line, 0, x, (i,), (signed,))
+        largest = _largest(factor, begin, end)
+        for k in range(_at(groups[g, FIRST_ROW]), _at(groups[g + 1, FIRST_ROW])):
+            fetch(x, index[_at(min(int(k) + _ROWS_AHEAD, len(a) - 1))], column, span)
+            own, i, j, h, fixed = a[k], _at(first[k]), _at(last[k]), _at(hi[k]), take(x, index[k], column, span)
+            roundoff_bound[h] += own * largest
+            out[h] += own * factor[j]
+            add(vectors, h, column, own * factor[j] * (fixed + exposure(j)))
+            if lo[k] > base:
+                out[_at(lo[k])] -= own * factor[i]
+                add(vectors, lo[k], column, -own * factor[i] * (fixed + exposure(i)))
+            if i < j:
+                work[j] += own
+                add(vector_work, j - begin, 0, own * fixed)
+            if begin < i < j:
+                work[i] -= own
+                add(vector_work, i - begin, 0, -own * fixed)
+        continuing, continuing_x, later = 0.0, no_lanes(span), factor[_at(end)] * exposure(end)
         for j in range(end - 1, begin - 1, -1):
-            h, scale, line = cuts[to_cut + j], factor[j] - factor[j + 1], j - begin
-            add_lines(out, h, 0, work, (0,), (scale,))
-            if line > 0 and used[line]:
-                used[line] = False
-                for m in range(width):
-                    work[0, m] += work[line, m]
-                    work[line, m] = 0.0
-        for m in range(width):
-            work[0, m] = 0.0
+            continuing += work[_at(j + 1)]
+            continuing_x += get(vector_work, j + 1 - begin, 0, span)
+            work[_at(j + 1)] = 0.0
+            put(vector_work, j + 1 - begin, 0, no_lanes(span))
+            h, change = _at(cuts[_at(to_cut + j)]), factor[_at(j)] - factor[_at(j + 1)]
+            earlier = factor[_at(j)] * exposure(j)
+            out[h] += continuing * change
+            add(vectors, h, column, change * continuing_x + continuing * (earlier - later))
+            later = earlier
 
 
 @kernel(fast=True)
-def row_sums(
+def row_and_interval_sums(
     groups: Array, cuts: Array, lo: Array, hi: Array, first: Array, last: Array,
-    factor: Array, cumulative: Array, work: Array, out: Array,
+    a: Array, factor: Array, cumulative: Array, work: Array, by_row: Array, by_interval: Array,
 ) -> None:  # fmt: skip
-    """Fill `out`, (rows,), with the sum of factor * v over each row's times. `cumulative`, (times,), is V.
+    """Fill `by_row` with the sum of factor * v over each row's times. `cumulative`, (times,), is V.
 
-    The group's sum from the base up to a time index h in interval j is work[j] + factor[j] * V[h], where work[j]
-    corrects for the earlier intervals' different factors. A row's sum is that at hi less that at lo.
-    """
-    for g in range(len(groups) - 1):
-        begin = groups[g, FIRST_INTERVAL]
-        to_cut, correction = groups[g, FIRST_CUT] - begin, 0.0
-        work[begin] = 0.0
-        for j in range(begin, groups[g, LAST_INTERVAL]):
-            correction += (factor[j] - factor[j + 1]) * cumulative[cuts[to_cut + j]]
-            work[j + 1] = correction
-        for k in range(groups[g, FIRST_ROW], groups[g + 1, FIRST_ROW]):
-            i, j = first[k], last[k]
-            out[k] = (work[j] - work[i]) + (factor[j] * cumulative[hi[k]] - factor[i] * cumulative[lo[k]])
+    The group's sum from the base up to a time index h in interval j is work[j, 0] + factor[j] * V[h], where the first
+    term corrects for the earlier intervals' different factors. A row's sum is that at hi less that at lo.
 
-
-@kernel(fast=True)
-def interval_sums(
-    groups: Array, cuts: Array, lo: Array, hi: Array, first: Array, last: Array,
-    a: Array, cumulative: Array, work: Array, out: Array,
-) -> None:  # fmt: skip
-    """Add to `out`, (intervals,), the sum of a[k] * v[h] over the rows k and their times h that lie in each interval.
-
+    `by_interval`, unless it is empty, gains the sum of a[k] * v[h] over the rows k and their times h in each interval.
     A row's stretch in an interval gives V at its end less V at its beginning: each is the row's hi or lo, or a cut.
     """
     for g in range(len(groups) - 1):
         begin, end = groups[g, FIRST_INTERVAL], groups[g, LAST_INTERVAL]
-        to_cut = groups[g, FIRST_CUT] - begin
-        for j in range(begin, end + 1):
-            work[j] = 0.0
-        for k in range(groups[g, FIRST_ROW], groups[g + 1, FIRST_ROW]):
-            work[last[k]] += a[k]
-            work[first[k]] -= a[k]
-            out[last[k]] += a[k] * cumulative[hi[k]]
-            out[first[k]] -= a[k] * cumulative[lo[k]]
-        continuing = 0.0
-        for j in range(end - 1, begin - 1, -1):
-            continuing += work[j + 1]
-            crossing = continuing * cumulative[cuts[to_cut + j]]
-            out[j] += crossing
-            out[j + 1] -= crossing
+        to_cut, correction = groups[g, FIRST_CUT] - begin, 0.0
+        work[_at(begin), 0] = 0.0
+        for j in range(begin, end):
+            correction += (factor[_at(j)] - factor[_at(j + 1)]) * cumulative[_at(cuts[_at(to_cut + j)])]
+            work[_at(j + 1), 0], work[_at(j + 1), 1] = correction, 0.0
+        for k in range(_at(groups[g, FIRST_ROW]), _at(groups[g + 1, FIRST_ROW])):
+            i, j, before, after = _at(first[k]), _at(last[k]), cumulative[_at(lo[k])], cumulative[_at(hi[k])]
+            by_row[k] = (work[j, 0] - work[i, 0]) + (factor[j] * after - factor[i] * before)
+            if len(by_interval):
+                work[j, 1] += a[k]
+                by_interval[j] += a[k] * after
+                if i > begin or before != 0:
+                    work[i, 1] -= a[k]
+                    by_interval[i] -= a[k] * before
+        continuing = later = 0.0
+        for j in range(end - 1, begin - 1 if len(by_interval) else end, -1):
+            continuing += work[_at(j + 1), 1]
+            crossing = continuing * cumulative[_at(cuts[_at(to_cut + j)])]
+            by_interval[_at(j + 1)] += later - crossing
+            later = crossing
+        if len(by_interval):
+            by_interval[_at(begin)] += later
+
+
+@kernel(fast=True)
+def row_exposures(
+    groups: Array, cuts: Array, lo: Array, hi: Array, first: Array, last: Array, a: Array, factor: Array,
+    cumulative: Array, z: Array, index: Array, column: int, work: Array, out: Array,
+) -> None:  # fmt: skip
+    """Add a[k] times row k's sum of factor * v * z[:, column] to its place among the last columns of out[index[k]]."""
+    m, to_column = _at(column), _at(out.shape[1] - z.shape[1] + column)
+    for g in range(len(groups) - 1):
+        begin = groups[g, FIRST_INTERVAL]
+        to_cut, correction, earlier = groups[g, FIRST_CUT] - begin, 0.0, factor[_at(begin)] * z[_at(begin), m]
+        work[_at(begin), 0], work[_at(begin), 1] = 0.0, earlier
+        for j in range(begin, groups[g, LAST_INTERVAL]):
+            later = factor[_at(j + 1)] * z[_at(j + 1), m]
+            correction += (earlier - later) * cumulative[_at(cuts[_at(to_cut + j)])]
+            work[_at(j + 1), 0], work[_at(j + 1), 1], earlier = correction, later, later
+        for k in range(_at(groups[g, FIRST_ROW]), _at(groups[g + 1, FIRST_ROW])):
+            i, j = _at(first[k]), _at(last[k])
+            ends = work[j, 1] * cumulative[_at(hi[k])] - work[i, 1] * cumulative[_at(lo[k])]
+            out[_at(index[k]), to_column] += a[k] * ((work[j, 0] - work[i, 0]) + ends)
 
 
 @kernel(fast=True)
 def row_vector_sums(
-    groups: Array, cuts: Array, lo: Array, hi: Array, first: Array, last: Array,
-    stratum_times: Array, a: Array, factor: Array, cumulative: Array, index: Array, work: Array, out: Array,
+    groups: Array, cuts: Array, lo: Array, hi: Array, first: Array, last: Array, stratum_times: Array,
+    a: Array, factor: Array, cumulative: Array, index: Array, span: Span, column: int, work: Array, out: Array,
 ) -> None:  # fmt: skip
-    """As `row_sums`, for `cumulative` of (times, columns): adds a[k] times row k's sum to out[index[k]].
+    """Add one panel of a[k] times row k's sum of factor * v to out[index[k]], where `cumulative` is (times, columns).
 
-    `work` is (most intervals in a group, columns), with interval j on line j - begin. Line 0 stays 0.
+    The corrections are in the padded `work`, with interval j on line j - begin. Line 0 stays 0.
     """
-    width = cumulative.shape[1]
     for g in range(len(groups) - 1):
-        begin = groups[g, FIRST_INTERVAL]
+        begin, correction = groups[g, FIRST_INTERVAL], no_lanes(span)
         to_cut, base = groups[g, FIRST_CUT] - begin, stratum_times[groups[g, STRATUM]]
         for j in range(begin, groups[g, LAST_INTERVAL]):
-            h, scale, line = cuts[to_cut + j], factor[j] - factor[j + 1], j - begin
-            for m in range(width):
-                work[line + 1, m] = work[line, m] + scale * cumulative[h, m]
-        for k in range(groups[g, FIRST_ROW], groups[g + 1, FIRST_ROW]):
-            i = index[k]
-            for side in range(2):  # exit, then entry
-                h, j, signed = (hi[k], last[k], a[k]) if side == 0 else (lo[k], first[k], -a[k])
-                if h > base or j > begin:
-                    add_lines(out, i, 0, work, (j - begin,), (signed,))
-                    add_lines(out, i, 0, cumulative, (h,), (signed * factor[j],))
+            correction += (factor[_at(j)] - factor[_at(j + 1)]) * take(cumulative, cuts[_at(to_cut + j)], column, span)
+            put(work, j + 1 - begin, 0, correction)
+        for k in range(_at(groups[g, FIRST_ROW]), _at(groups[g + 1, FIRST_ROW])):
+            i, j = _at(first[k]), _at(last[k])
+            total = get(work, j - begin, 0, span) + factor[j] * take(cumulative, hi[k], column, span)
+            if lo[k] > base or i > begin:
+                total = total - (get(work, i - begin, 0, span) + factor[i] * take(cumulative, lo[k], column, span))
+            add_within(out, index[k], column, a[k] * total)

@@ -4,7 +4,7 @@ import numpy as np
 
 from coxpois.runtime.arrays import read_only
 from coxpois.runtime.jit import kernel
-from coxpois.runtime.lines import PATCH, add_lines, add_patch, fetch_ahead
+from coxpois.runtime.lines import PATCH, add_lines, add_patch, aligned_zeros, fetch_ahead
 
 Array = np.ndarray
 _TILE_ROWS = 16  # so few that the processor fetches the next tile while it multiplies this one
@@ -96,13 +96,13 @@ def gram_and_products(x: Array, weight: Array, others: Array) -> tuple[Array, Ar
     """`gram` and `products`."""
     x, weight, width = read_only(x), read_only(weight), x.shape[1]
     sample, padded = x[:: len(x) // 32 + 1], -(-width // PATCH) * PATCH
-    lower = _aligned_zeros(padded, padded)
+    lower = aligned_zeros(padded, padded)
     if width >= _SPARSE_FROM and np.count_nonzero(sample) < _SPARSE_SHARE * sample.size:
         _sparse_gram(x, weight, np.empty(width + 1, np.uint32), np.empty(width + 1), lower)
         crossed = products(others, x)
     elif width <= _NARROW:
         crossed = np.zeros((others.shape[1], width))
-        _narrow_gram(x, weight, read_only(others), _aligned_zeros(_TILE_ROWS, padded), lower, crossed)
+        _narrow_gram(x, weight, read_only(others), aligned_zeros(_TILE_ROWS, padded), lower, crossed)
     else:
         return _wide_gram(x, weight), products(others, x)
     lower = lower[:width, :width]
@@ -115,10 +115,3 @@ def _wide_gram(x: Array, weight: Array) -> Array:
         tile = x[begin : begin + _BLAS_ROWS] * roots[begin : begin + _BLAS_ROWS]
         out += tile.T @ tile
     return out
-
-
-def _aligned_zeros(rows: int, width: int) -> Array:
-    """They begin where a cache line does, so that no vector of PATCH values lies across two."""
-    spare = np.zeros(rows * width + PATCH)
-    skipped = -spare.ctypes.data // spare.itemsize % PATCH
-    return spare[skipped : skipped + rows * width].reshape(rows, width)

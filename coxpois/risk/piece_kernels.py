@@ -9,7 +9,8 @@ import numpy as np
 
 from coxpois.blocks.groups import FIRST_CUT, FIRST_INTERVAL, FIRST_ROW
 from coxpois.runtime.jit import kernel
-from coxpois.runtime.lines import add_lines, fetch_line
+from coxpois.runtime.lanes import Span, add, add_within, fetch, no_lanes, take
+from coxpois.runtime.lines import PATCH, add_lines
 
 Array = np.ndarray
 _at = np.uint32  # an index that cannot be negative spares numba a test at each use
@@ -39,30 +40,33 @@ def risk_set_changes(
 
 @kernel(fast=True)
 def risk_set_vector_changes(
-    groups: Array, cuts: Array, lo: Array, hi: Array, first: Array, last: Array,
-    a: Array, factor: Array, x: Array, index: Array, z: Array, out: Array,
+    groups: Array, cuts: Array, lo: Array, hi: Array, first: Array, last: Array, a: Array, factor: Array,
+    x: Array, index: Array, z: Array, span: Span, column: int, out: Array, roundoff_bound: Array, vectors: Array,
 ) -> None:  # fmt: skip
-    """The same for risk times [x[index[k]], z[j]], into `out`, (times, x columns + z columns). Either may have none."""
-    width = x.shape[1]
+    """The same, and one panel of the changes in risk times [x[index[k]], z[j]], into the padded `vectors`."""
+    z_column = column - x.shape[1]
+    has_z = z.shape[1] > 0 and z_column + PATCH * len(span) > 0
     for g in range(len(groups) - 1):
         to_cut = groups[g, FIRST_CUT] - groups[g, FIRST_INTERVAL]
         for k in range(_at(groups[g, FIRST_ROW]), _at(groups[g + 1, FIRST_ROW])):
-            own, i = a[k], index[k]
-            risk, later = own * factor[_at(first[k])], min(int(k) + _ROWS_AHEAD, len(a) - 1)
-            fetch_line(out, lo[later])
-            fetch_line(out, hi[later])
-            fetch_line(z, first[later])
-            add_lines(out, lo[k], 0, x, (i,), (-risk,))
-            add_lines(out, lo[k], width, z, (first[k],), (-risk,))
-            for j in range(first[k], last[k]):
-                fetch_line(out, cuts[_at(min(to_cut + j + _AHEAD, len(cuts) - 1))])
-                h, following = cuts[_at(to_cut + j)], own * factor[_at(j + 1)]
-                add_lines(out, h, 0, x, (i,), (risk - following,))
-                if z.shape[1]:
-                    add_lines(out, h, width, z, (j, j + 1), (risk, -following))
-                risk = following
-            add_lines(out, hi[k], 0, x, (i,), (risk,))
-            add_lines(out, hi[k], width, z, (last[k],), (risk,))
+            own, fixed, later = a[k], take(x, index[k], column, span), _at(min(int(k) + _ROWS_AHEAD, len(a) - 1))
+            fetch(vectors, lo[later], column, span)
+            fetch(vectors, hi[later], column, span)
+            h, risk, largest, terms, onward = _at(lo[k]), 0.0, 0.0, no_lanes(span), first[later] - first[k]
+            for j in range(first[k], last[k] + 1):
+                next_risk, covariates = own * factor[_at(j)], fixed
+                if has_z:
+                    fetch(z, j + onward, z_column, span)
+                    covariates = fixed + take(z, j, z_column, span)
+                out[h] += risk - next_risk
+                add(vectors, h, column, terms - next_risk * covariates)
+                risk, largest, terms = next_risk, max(largest, next_risk), next_risk * covariates
+                fetch(vectors, cuts[_at(min(to_cut + j + _AHEAD, len(cuts) - 1))], column, span)
+                h = _at(cuts[_at(min(to_cut + j, len(cuts) - 1))])
+            h = _at(hi[k])
+            out[h] += risk
+            roundoff_bound[h] += largest
+            add(vectors, h, column, terms)
 
 
 @kernel(fast=True)
@@ -88,19 +92,22 @@ def row_and_interval_sums(
 @kernel(fast=True)
 def row_exposures(
     groups: Array, cuts: Array, lo: Array, hi: Array, first: Array, last: Array,
-    a: Array, factor: Array, cumulative: Array, z: Array, index: Array, column: int, out: Array,
+    a: Array, factor: Array, cumulative: Array, z: Array, index: Array, span: Span, column: int, out: Array,
 ) -> None:  # fmt: skip
-    """Add a * factor * v * z[j] to out[index[k], column:], for each piece of row k in interval j."""
+    """Add one panel of a * factor * v * z[j] to the last columns of out[index[k]], for each piece of row k."""
+    to_column = out.shape[1] - z.shape[1] + column
     for g in range(len(groups) - 1):
         to_cut = groups[g, FIRST_CUT] - groups[g, FIRST_INTERVAL]
         for k in range(_at(groups[g, FIRST_ROW]), _at(groups[g + 1, FIRST_ROW])):
-            own, i, before = a[k], index[k], cumulative[_at(lo[k])]
+            total, before = no_lanes(span), cumulative[_at(lo[k])]
+            onward = first[_at(min(int(k) + _ROWS_AHEAD, len(a) - 1))] - first[k]
             for j in range(first[k], last[k]):
+                fetch(z, j + onward, column, span)
                 after = cumulative[_at(cuts[_at(to_cut + j)])]
-                add_lines(out, i, column, z, (j,), (own * factor[_at(j)] * (after - before),))
+                total += factor[_at(j)] * (after - before) * take(z, j, column, span)
                 before = after
-            rise = cumulative[_at(hi[k])] - before
-            add_lines(out, i, column, z, (last[k],), (own * factor[_at(last[k])] * rise,))
+            total += factor[_at(last[k])] * (cumulative[_at(hi[k])] - before) * take(z, last[k], column, span)
+            add_within(out, index[k], to_column, a[k] * total)
 
 
 @kernel(fast=True)
@@ -123,20 +130,20 @@ def interval_vector_sums(
 @kernel(fast=True)
 def row_vector_sums(
     groups: Array, cuts: Array, lo: Array, hi: Array, first: Array, last: Array,
-    a: Array, factor: Array, cumulative: Array, index: Array, out: Array,
+    a: Array, factor: Array, cumulative: Array, index: Array, span: Span, column: int, out: Array,
 ) -> None:  # fmt: skip
-    """Add a * factor * v to out[index[k]], for each piece of row k, where `cumulative` is (times, columns)."""
+    """Add one panel of a * factor * v to out[index[k]], for each piece of row k. `cumulative` is (times, columns)."""
     for g in range(len(groups) - 1):
         to_cut = groups[g, FIRST_CUT] - groups[g, FIRST_INTERVAL]
         for k in range(_at(groups[g, FIRST_ROW]), _at(groups[g + 1, FIRST_ROW])):
-            own, i, before = a[k], index[k], lo[k]
-            later = min(int(k) + _ROWS_AHEAD, len(a) - 1)
-            fetch_line(cumulative, lo[later])
-            fetch_line(cumulative, hi[later])
+            later = _at(min(int(k) + _ROWS_AHEAD, len(a) - 1))
+            fetch(cumulative, lo[later], column, span)
+            fetch(cumulative, hi[later], column, span)
+            total, before = no_lanes(span), take(cumulative, lo[k], column, span)
             for j in range(first[k], last[k]):
-                fetch_line(cumulative, cuts[_at(min(to_cut + j + _AHEAD, len(cuts) - 1))])
-                after, risk = cuts[_at(to_cut + j)], own * factor[_at(j)]
-                add_lines(out, i, 0, cumulative, (after, before), (risk, -risk))
+                fetch(cumulative, cuts[_at(min(to_cut + j + _AHEAD, len(cuts) - 1))], column, span)
+                after = take(cumulative, cuts[_at(to_cut + j)], column, span)
+                total += factor[_at(j)] * (after - before)
                 before = after
-            risk = own * factor[_at(last[k])]
-            add_lines(out, i, 0, cumulative, (hi[k], before), (risk, -risk))
+            total += factor[_at(last[k])] * (take(cumulative, hi[k], column, span) - before)
+            add_within(out, index[k], column, a[k] * total)

@@ -56,15 +56,19 @@ class TreeSums(RunningSums):
         return np.zeros((2 * size, width)), size
 
     def risk_sets(self, a: Array, factor: Array) -> tuple[Array, Array]:
-        out = self._fixed_vectors(a, factor, np.ones((1, 1)), np.zeros(len(a), np.int32), 0)[:, 0]
+        out = self._spread(a, factor, np.ones((1, 1)), np.zeros(len(a), np.int32))[:, 0]
         return out, out.copy()
 
-    def _fixed_vectors(self, a: Array, factor: Array, x: Array, index: Array, spare: int) -> Array:
+    def risk_set_vectors(self, a: Array, factor: Array, x: Array, index: Array, z: Array) -> tuple[Array, Array, Array]:
+        varying = (self.risk_sets(a, factor * column)[0] for column in z.T)
+        return *self.risk_sets(a, factor), np.column_stack([self._spread(a, factor, x, index), *varying])
+
+    def _spread(self, a: Array, factor: Array, x: Array, index: Array) -> Array:
         tree, size = self._tree(x.shape[1])
         _walk(*self.layout, a, factor, read_only(index), False, True, x.copy(), tree)
         for level in (1 << depth for depth in range(size.bit_length() - 1)):
             tree[2 * level : 4 * level] += np.repeat(tree[level : 2 * level], 2, axis=0)
-        return np.pad(tree[size : size + len(self.block.times)], ((0, 0), (0, spare)))
+        return tree[size : size + len(self.block.times)].copy()
 
     def _collect(self, a: Array, factor: Array, values: Array, index: Array, by_interval: bool, out: Array) -> None:
         tree, size = self._tree(values.shape[1])
@@ -79,10 +83,14 @@ class TreeSums(RunningSums):
         self._collect(np.ones(rows), factor, values[:, None], np.arange(rows, dtype=np.int32), False, out)
         return out[:, 0]
 
-    def interval_sums(self, a: Array, values: Array) -> Array:
+    def row_and_interval_sums(self, a: Array, factor: Array, values: Array) -> tuple[Array, Array]:
         out = np.zeros((len(self.block.ends), 1))
         self._collect(a, np.ones(len(out)), values[:, None], self.block.leaf, True, out)
-        return out[:, 0]
+        return self.row_sums(factor, values), out[:, 0]
+
+    def add_row_exposures(self, a: Array, factor: Array, values: Array, index: Array, out: Array) -> None:
+        for m, column in enumerate(self.block.z.T, out.shape[1] - self.block.z.shape[1]):
+            out[:, m] += np.bincount(index, a * self.row_sums(factor * column, values), len(out))
 
     def add_row_vector_sums(self, a: Array, factor: Array, cumulative: Array, index: Array, out: Array) -> None:
         self._collect(a, factor, cumulative, index, False, out)

@@ -7,6 +7,7 @@ line of 16. So they are spelt out here for LLVM, many numbers at a time.
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -15,16 +16,27 @@ from numba.extending import intrinsic
 PATCH = 8  # doubles in a cache line, and in the widest vector register
 _AHEAD = 1024  # values: far enough on that they arrive from memory before their turn
 _LANES = (16, 8, 4, 2, 1)
-_inlined: Any = intrinsic  # numba itself gives such a function its first argument
+inlined: Any = intrinsic  # numba itself gives such a function its first argument
 
 
-@_inlined
+def aligned_zeros(rows: int, width: int) -> np.ndarray:
+    """They begin where a cache line does, so that no vector of PATCH values lies across two."""
+    spare = np.zeros(rows * width + PATCH)
+    skipped = -spare.ctypes.data // spare.itemsize % PATCH
+    return spare[skipped : skipped + rows * width].reshape(rows, width)
+
+
+def is_table(kind: Any) -> bool:
+    return bool(kind.layout == "C" and kind.ndim == 2 and kind.dtype == types.float64)
+
+
+@inlined
 def add_lines(_: Any, out: Any, line: Any, column: Any, table: Any, lines: Any, scales: Any) -> Any:
     """In a kernel: out[line, column : column + table.shape[1]] += the sum over n of scales[n] * table[lines[n]].
 
     `out` and `table` are C-contiguous matrices of doubles; `lines` and `scales` are tuples. No index may be negative.
     """
-    if not all(array.layout == "C" and array.ndim == 2 and array.dtype == types.float64 for array in (out, table)):
+    if not (is_table(out) and is_table(table)):
         return None  # numba then refuses to compile the caller
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -39,14 +51,13 @@ def add_lines(_: Any, out: Any, line: Any, column: Any, table: Any, lines: Any, 
             (_start_of(builder, source, whole(index, kind)), factor)
             for index, kind, factor in zip(indices, lines, factors, strict=True)
         ]
-        for lanes, at in _runs(builder, builder.extract_value(source.shape, 1)):
-            _add_lanes(builder, lanes, at, to, terms)
+        add_terms(builder, to, builder.extract_value(source.shape, 1), terms)
         return context.get_dummy_value()
 
     return types.void(out, line, column, table, lines, scales), generate
 
 
-@_inlined
+@inlined
 def line_times(_: Any, table: Any, line: Any, vector: Any) -> Any:
     """In a kernel: table[line] @ vector, for a table as in `add_lines` and a contiguous vector that may be shorter."""
 
@@ -68,7 +79,7 @@ def line_times(_: Any, table: Any, line: Any, vector: Any) -> Any:
     return types.float64(table, line, vector), generate
 
 
-@_inlined
+@inlined
 def add_patch(_: Any, out: Any, line: Any, column: Any, table: Any, rows: Any) -> Any:
     """In a kernel: add to `out` the square of table[:rows].T @ table[:rows] that has its corner at (line, column).
 
@@ -96,7 +107,7 @@ def add_patch(_: Any, out: Any, line: Any, column: Any, table: Any, rows: Any) -
     return types.void(out, line, column, table, rows), generate
 
 
-@_inlined
+@inlined
 def fetch_line(_: Any, table: Any, line: Any) -> Any:
     """In a kernel: have the processor start to read table[line], which will soon be needed. It changes no result."""
 
@@ -107,13 +118,13 @@ def fetch_line(_: Any, table: Any, line: Any) -> Any:
         start = builder.gep(array.data, [builder.mul(index, width)])
         places = (width.type(0), builder.lshr(width, width.type(1)), builder.sub(width, width.type(1)))
         for at in places if table.ndim == 2 else places[:1]:  # a line's ends and middle, or a vector's one entry
-            _prefetch(builder, builder.gep(start, [at]))
+            prefetch(builder, builder.gep(start, [at]))
         return context.get_dummy_value()
 
     return types.void(table, line), generate
 
 
-@_inlined
+@inlined
 def fetch_ahead(_: Any, table: Any, line: Any) -> Any:
     """In a kernel that reads a table line by line: as `fetch_line`, for all of a line's worth, _AHEAD values on."""
 
@@ -122,18 +133,18 @@ def fetch_ahead(_: Any, table: Any, line: Any) -> Any:
         start = _start_of(builder, array, context.cast(builder, arguments[1], line, types.intp))
         width = builder.extract_value(array.shape, 1)
         with cgutils.for_range_slice(builder, width.type(0), width, width.type(8)) as (at, _count):
-            _prefetch(builder, builder.gep(start, [builder.add(at, at.type(_AHEAD))]))
+            prefetch(builder, builder.gep(start, [builder.add(at, at.type(_AHEAD))]))
         return context.get_dummy_value()
 
     return types.void(table, line), generate
 
 
-def _prefetch(builder: Any, address: Any) -> None:
+def prefetch(builder: Any, address: Any) -> None:
     """Emit a hint: to read, into the nearest cache, as data. It is harmless at any address."""
     flag = ir.IntType(32)
     kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, flag, flag, flag])
-    prefetch = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
-    builder.call(prefetch, [builder.bitcast(address, cgutils.voidptr_t), flag(0), flag(3), flag(1)])
+    hint = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+    builder.call(hint, [builder.bitcast(address, cgutils.voidptr_t), flag(0), flag(3), flag(1)])
 
 
 def _runs(builder: Any, width: Any) -> Iterator[tuple[int, Any]]:
@@ -156,17 +167,23 @@ def _lanes_at(builder: Any, lanes: int, start: Any, at: Any) -> Any:
     return builder.bitcast(builder.gep(start, [at]), ir.VectorType(ir.DoubleType(), lanes).as_pointer())
 
 
+def repeated(builder: Any, value: Any, count: int) -> Any:
+    """A vector of so many copies of a number."""
+    position = ir.IntType(32)
+    first = builder.insert_element(ir.VectorType(value.type, count)(None), value, position(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(position, count)(None))
+
+
 def _plus_product(builder: Any, total: Any, factor: Any, values: Any) -> Any:
     """total + factor * values, for two vectors and a number."""
-    position = ir.IntType(32)
-    first = builder.insert_element(total.type(None), factor, position(0))
-    repeated = builder.shuffle_vector(first, first, ir.VectorType(position, total.type.count)(None))
-    return builder.fadd(total, builder.fmul(repeated, values, flags=["contract"]), flags=["contract"])
+    product = builder.fmul(repeated(builder, factor, total.type.count), values, flags=["contract"])
+    return builder.fadd(total, product, flags=["contract"])
 
 
-def _add_lanes(builder: Any, lanes: int, at: Any, to: Any, terms: list[tuple[Any, Any]]) -> None:
-    """Emit to[at : at + lanes] += the sum of factor * source[at : at + lanes] over the terms (source, factor)."""
-    total = builder.load(address := _lanes_at(builder, lanes, to, at), align=8)
-    for source, factor in terms:
-        total = _plus_product(builder, total, factor, builder.load(_lanes_at(builder, lanes, source, at), align=8))
-    builder.store(total, address, align=8)
+def add_terms(builder: Any, to: Any, width: Any, terms: list[tuple[Any, Any]]) -> None:
+    """Emit to[:width] += the sum of factor * source[:width] over the terms (source, factor)."""
+    for lanes, at in _runs(builder, width):
+        total = builder.load(address := _lanes_at(builder, lanes, to, at), align=8)
+        for source, factor in terms:
+            total = _plus_product(builder, total, factor, builder.load(_lanes_at(builder, lanes, source, at), align=8))
+        builder.store(total, address, align=8)
