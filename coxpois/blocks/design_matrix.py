@@ -42,7 +42,7 @@ def _place_rows(tile: np.ndarray, position: np.ndarray, stratum: np.ndarray, cen
     """x[position[k]] = tile[:, k] - centre[stratum[k]], where `tile` is (x columns, rows or more)."""
     for k in range(len(position)):
         fetch_line(x, position[min(k + 8, len(position) - 1)])
-        i, s = position[k], stratum[k]
+        i, s = np.uint64(position[k]), np.uint64(stratum[k])
         for m in range(x.shape[1]):
             x[i, m] = tile[m, k] - centre[s, m]
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from coxpois.runtime.arrays import read_only
 from coxpois.runtime.jit import kernel
-from coxpois.runtime.lines import PATCH, add_lines, add_patch, aligned_zeros, fetch_ahead
+from coxpois.runtime.lines import PATCH, add_lines, add_triangle, aligned_zeros, fetch_ahead, set_line
 
 Array = np.ndarray
-_TILE_ROWS = 16  # so few that the processor fetches the next tile while it multiplies this one
+_TILE_ROWS = 24  # so few that this tile and the next stay in the nearest cache
 _BLAS_ROWS = 512
 _NARROW = 250  # up to this many columns, BLAS spends more on packing than our own loop loses to it
 _SPARSE_FROM, _SPARSE_SHARE = 60, 0.25  # factor levels stay mostly 0, since columns are centred on a median
@@ -48,22 +48,23 @@ def _add_products(others: Array, x: Array, begin: int, end: int, out: Array) -> 
 
 
 @kernel(fast=True)
-def _narrow_gram(x: Array, weight: Array, others: Array, tile: Array, out: Array, products: Array) -> None:
-    """Add the lower triangle of `gram` to `out`, and others' x to `products`, in one reading of x.
+def _narrow_gram(x: Array, weight: Array, others: Array, tile: Array, out: Array) -> None:
+    """Add the lower triangle of `gram` to `out`, and others' x beneath it, in one reading of x.
 
-    `tile` holds some rows, scaled. It and `out` have spare columns, to make their width a multiple of PATCH.
+    `tile` holds some rows of [weight * x, others]. It and `out` are padded, as `add_triangle` asks.
     """
-    (rows, width), cleared = x.shape, tile.reshape(-1)
-    for begin in range(0, rows, _TILE_ROWS):
-        size = min(_TILE_ROWS, rows - begin)
-        for m in range(len(cleared)):
-            cleared[m] = 0.0
+    (rows, width), lines = x.shape, x.shape[1] + others.shape[1]
+    for begin in range(0, rows, len(tile)):
+        size = min(len(tile), rows - begin)
         for k in range(size):
-            add_lines(tile, k, 0, x, (begin + k,), (np.sqrt(max(weight[begin + k], 0.0)),))
-        _add_products(others, x, begin, begin + size, products)
-        for i in range(0, width, PATCH):
-            for j in range(0, i + 1, PATCH):
-                add_patch(out, i, j, tile, size)
+            set_line(tile, k, x, begin + k, max(weight[begin + k], 0.0))
+            for i in range(others.shape[1]):
+                tile[k, width + i] = others[begin + k, i]
+        inner = min(size, max(rows - begin - PATCH, 0))  # whole vectors of the last rows would run off the end of x
+        add_triangle(out, lines, tile, x, begin, inner)
+        for k in range(inner, size):
+            for i in range(lines):
+                add_lines(out, i, 0, x, (begin + k,), (tile[k, i],))
 
 
 @kernel(fast=True)
@@ -95,17 +96,16 @@ def gram(x: Array, weight: Array) -> Array:
 def gram_and_products(x: Array, weight: Array, others: Array) -> tuple[Array, Array]:
     """`gram` and `products`."""
     x, weight, width = read_only(x), read_only(weight), x.shape[1]
-    sample, padded = x[:: len(x) // 32 + 1], -(-width // PATCH) * PATCH
-    lower = aligned_zeros(padded, padded)
+    sample, lines = x[:: len(x) // 32 + 1], width + others.shape[1]
     if width >= _SPARSE_FROM and np.count_nonzero(sample) < _SPARSE_SHARE * sample.size:
+        lower, crossed = np.zeros((width, width)), products(others, x)
         _sparse_gram(x, weight, np.empty(width + 1, np.uint32), np.empty(width + 1), lower)
-        crossed = products(others, x)
     elif width <= _NARROW:
-        crossed = np.zeros((others.shape[1], width))
-        _narrow_gram(x, weight, read_only(others), aligned_zeros(_TILE_ROWS, padded), lower, crossed)
+        out = aligned_zeros(lines + -lines % PATCH, width + -width % PATCH)
+        _narrow_gram(x, weight, read_only(others), aligned_zeros(_TILE_ROWS, len(out)), out)
+        lower, crossed = out[:width, :width], out[width:lines, :width]
     else:
         return _wide_gram(x, weight), products(others, x)
-    lower = lower[:width, :width]
     return np.where(np.tri(width, dtype=bool), lower, lower.T), crossed
 
 

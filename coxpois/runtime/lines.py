@@ -15,6 +15,7 @@ from numba.extending import intrinsic
 
 PATCH = 8  # doubles in a cache line, and in the widest vector register
 _AHEAD = 1024  # values: far enough on that they arrive from memory before their turn
+_STRIP = 3  # vectors across a patch of sums: with more, the registers would not hold them all
 _LANES = (16, 8, 4, 2, 1)
 inlined: Any = intrinsic  # numba itself gives such a function its first argument
 
@@ -80,31 +81,70 @@ def line_times(_: Any, table: Any, line: Any, vector: Any) -> Any:
 
 
 @inlined
-def add_patch(_: Any, out: Any, line: Any, column: Any, table: Any, rows: Any) -> Any:
-    """In a kernel: add to `out` the square of table[:rows].T @ table[:rows] that has its corner at (line, column).
+def add_triangle(_: Any, out: Any, lines: Any, tile: Any, table: Any, begin: Any, rows: Any) -> Any:
+    """In a kernel: add tile[:rows, :lines].T @ table[begin : begin + rows] to `out`, on and below its diagonal.
 
-    Its side is PATCH, and its sums stay in registers. Both matrices are as for `add_lines`, and hold the whole square.
+    Other entries of `out` are spoilt. All three are as for `add_lines`. `tile` and `out` are padded to multiples of
+    PATCH, and `table` must have PATCH more values after these rows.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        target, source = (context.make_array(signature.args[n])(context, builder, arguments[n]) for n in (0, 3))
-        i, j, count = (context.cast(builder, arguments[n], signature.args[n], types.intp) for n in (1, 2, 4))
-        at_once = PATCH if "+avx512f" in context.codegen().magic_tuple()[2] else PATCH // 2  # as registers allow
-        for first in range(0, PATCH, at_once):
-            lines = [builder.add(i, i.type(first + n)) for n in range(at_once)]
-            sums = [cgutils.alloca_once_value(builder, ir.VectorType(ir.DoubleType(), PATCH)(None)) for _ in lines]
-            with cgutils.for_range(builder, count) as loop:
-                start = _start_of(builder, source, loop.index)
-                values = builder.load(_lanes_at(builder, PATCH, start, j), align=8)
-                for at, total in zip(lines, sums, strict=True):
-                    factor = builder.load(builder.gep(start, [at]))
-                    builder.store(_plus_product(builder, builder.load(total), factor, values), total)
-            for at, total in zip(lines, sums, strict=True):
-                to = _lanes_at(builder, PATCH, _start_of(builder, target, at), j)
-                builder.store(builder.fadd(builder.load(to, align=8), builder.load(total)), to, align=8)
+        target, left, right = (context.make_array(signature.args[n])(context, builder, arguments[n]) for n in (0, 2, 3))
+        height, first, count = (context.cast(builder, arguments[n], signature.args[n], types.intp) for n in (1, 4, 5))
+        lanes = PATCH if "+avx512f" in context.codegen().magic_tuple()[2] else PATCH // 2
+        whole, width = count.type, builder.extract_value(right.shape, 1)
+        with cgutils.for_range_slice(builder, whole(0), height, whole(lanes)) as (i, _count):
+            end = builder.add(i, whole(lanes))
+            end = builder.select(builder.icmp_signed("<", end, width), end, width)
+            with cgutils.for_range_slice(builder, whole(0), end, whole(_STRIP * lanes)) as (j, _count):
+                needed = builder.sdiv(builder.add(builder.sub(end, j), whole(lanes - 1)), whole(lanes))
+                for vectors in range(1, _STRIP + 1):
+                    with builder.if_then(
+                        builder.icmp_signed("==" if vectors < _STRIP else ">=", needed, whole(vectors))
+                    ):
+                        _add_patch(builder, (target, left, right), (i, j), (first, count), lanes, vectors)
         return context.get_dummy_value()
 
-    return types.void(out, line, column, table, rows), generate
+    return types.void(out, lines, tile, table, begin, rows), generate
+
+
+def _add_patch(builder: Any, tables: Any, corner: Any, rows: Any, lanes: int, vectors: int) -> None:
+    """Emit one patch of `add_triangle`, whose sums stay in registers: `lanes` lines of so many vectors."""
+    (out, tile, table), (i, j), (begin, count) = tables, corner, rows
+    lines = [builder.add(i, i.type(n)) for n in range(lanes)]
+    columns = [builder.add(j, j.type(n * lanes)) for n in range(vectors)]
+    zeros = ir.VectorType(ir.DoubleType(), lanes)(None)
+    sums = [[cgutils.alloca_once_value(builder, zeros) for _ in columns] for _ in lines]
+    with cgutils.for_range(builder, count) as loop:
+        factors, start = _start_of(builder, tile, loop.index), _start_of(builder, table, builder.add(begin, loop.index))
+        values = [builder.load(_lanes_at(builder, lanes, start, at), align=8) for at in columns]
+        onward = builder.mul(count, builder.extract_value(table.shape, 1))  # the same place in the next tile
+        prefetch(builder, builder.gep(start, [builder.add(onward, columns[-1])]))
+        for line, totals in zip(lines, sums, strict=True):
+            factor = builder.load(builder.gep(factors, [line]))
+            for vector, total in zip(values, totals, strict=True):
+                builder.store(_plus_product(builder, builder.load(total), factor, vector), total)
+    for line, totals in zip(lines, sums, strict=True):
+        for at, total in zip(columns, totals, strict=True):
+            to = _lanes_at(builder, lanes, _start_of(builder, out, line), at)
+            builder.store(builder.fadd(builder.load(to, align=8), builder.load(total)), to, align=8)
+
+
+@inlined
+def set_line(_: Any, out: Any, line: Any, table: Any, source: Any, scale: Any) -> Any:
+    """In a kernel: out[line, : table.shape[1]] = scale * table[source], for matrices as in `add_lines`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        arrays = [context.make_array(signature.args[n])(context, builder, arguments[n]) for n in (0, 2)]
+        lines = (context.cast(builder, arguments[n], signature.args[n], types.intp) for n in (1, 3))
+        to, start = (_start_of(builder, *pair) for pair in zip(arrays, lines, strict=True))
+        for lanes, at in _runs(builder, builder.extract_value(arrays[1].shape, 1)):
+            values = builder.load(_lanes_at(builder, lanes, start, at), align=8)
+            scaled = builder.fmul(repeated(builder, arguments[4], lanes), values)
+            builder.store(scaled, _lanes_at(builder, lanes, to, at), align=8)
+        return context.get_dummy_value()
+
+    return types.void(out, line, table, source, types.float64), generate
 
 
 @inlined
@@ -116,9 +156,10 @@ def fetch_line(_: Any, table: Any, line: Any) -> Any:
         index = context.cast(builder, arguments[1], line, types.intp)
         width = builder.extract_value(array.shape, 1) if table.ndim == 2 else index.type(1)
         start = builder.gep(array.data, [builder.mul(index, width)])
-        places = (width.type(0), builder.lshr(width, width.type(1)), builder.sub(width, width.type(1)))
-        for at in places if table.ndim == 2 else places[:1]:  # a line's ends and middle, or a vector's one entry
+        final = builder.sub(width, width.type(1))
+        with cgutils.for_range_slice(builder, width.type(0), final, width.type(PATCH)) as (at, _count):
             prefetch(builder, builder.gep(start, [at]))
+        prefetch(builder, builder.gep(start, [final]))
         return context.get_dummy_value()
 
     return types.void(table, line), generate

@@ -5,8 +5,8 @@ from coxpois.risk.matrix_kernels import gram, gram_and_products, products
 from tests.cohorts import assert_close
 
 
-@pytest.mark.parametrize("width", [1, 2, 7, 8, 9, 46, 100, 250, 251])
-@pytest.mark.parametrize("rows", [1, 16, 255, 1030])
+@pytest.mark.parametrize("width", [1, 2, 7, 8, 9, 13, 24, 46, 100, 250, 251])
+@pytest.mark.parametrize("rows", [1, 9, 24, 31, 1030])
 @pytest.mark.parametrize("filled", [1, 0.1])
 def test_gram(filled, rows, width):
     rng = np.random.default_rng(width)
