@@ -1,5 +1,7 @@
 """The least and greatest values of columns of doubles, in one reading that also shows them to be finite."""
 
+import math
+
 import numpy as np
 import polars as pl
 
@@ -22,9 +24,12 @@ def _ends(bits: np.ndarray) -> np.ndarray:
 
 
 def finite_ranges(frame: pl.DataFrame) -> Ranges:
-    """Of the columns of doubles that have no blank, NaN or infinity, and can be read in place."""
-    whole = [each for each in frame if each.dtype == pl.Float64 and each.n_chunks() == 1 and not each.has_nulls()]
-    bits = [read_only(series.to_numpy().view(np.int64)) for series in whole]
-    ends = map_in_shares(_ends, bits, frame.height)
-    ranges = {series.name: tuple(found.view(float).tolist()) for series, found in zip(whole, ends, strict=True)}
-    return {name: found for name, found in ranges.items() if np.isfinite(found).all()}
+    """Of the columns of doubles that have no blank, NaN or infinity."""
+    whole = [each for each in frame.get_columns() if isinstance(each.dtype, pl.Float64) and not each.has_nulls()]
+    ends = map_in_shares(_range, whole, frame.height)
+    return {each.name: found for each, found in zip(whole, ends, strict=True) if all(map(math.isfinite, found))}
+
+
+def _range(series: pl.Series) -> tuple[float, float]:
+    low, high = _ends(read_only(series.to_numpy().view(np.int64))).view(float).tolist()
+    return low, high

@@ -19,7 +19,7 @@ from coxpois.formula.where import all_hold
 from coxpois.messages import Warnings, count, note
 from coxpois.tables.open import Table
 from coxpois.tables.usual_names import is_code
-from coxpois.tables.values import numbers, to_numbers
+from coxpois.tables.values import is_text, numbers, to_numbers
 
 TIE_TOLERANCE = 1e-12  # of the largest time in a row that is fitted: times closer than that are tied
 _TRIAL_ROWS = 20_000
@@ -57,10 +57,20 @@ def measured(plan: Plan) -> set[str]:
     return {*quantities(plan.formula), *(name for name in others if not is_code(name))}
 
 
+def _largest_end(series: pl.Series) -> float:
+    """The larger size of a column's least and greatest numbers or dates; NaN if it has none."""
+    stored = series.to_physical()
+    ends = pl.Series([stored.min(), stored.max()], dtype=stored.dtype).cast(series.dtype)
+    return float(np.abs(to_numbers(ends).to_numpy()).max())
+
+
 def _largest(frame: pl.DataFrame) -> float:
     """The largest finite size of any time in the frame, leaving aside a huge code for "never", such as 9e15."""
     largest = 0.0
     for series in frame:
+        if not is_text(series.dtype) and (top := _largest_end(series)) < _HUGE_TIME:
+            largest = max(largest, top)
+            continue
         values = np.abs(to_numbers(series).to_numpy())
         if not np.isfinite(top := float(values.max(initial=0.0))):
             top = float(values.max(initial=0.0, where=np.isfinite(values)))

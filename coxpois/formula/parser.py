@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 from coxpois.errors import InputError
 from coxpois.formula.ast import FUNCTIONS, Node, column
@@ -62,11 +62,11 @@ class Formula:
                     f"the most is {MOST_FACTORS_IN_TERM}."
                 )
 
-    @property
+    @cached_property
     def factors(self) -> tuple[Factor, ...]:
         return tuple(dict.fromkeys(factor for term in self.terms for factor in term.factors))
 
-    @property
+    @cached_property
     def variables(self) -> tuple[str, ...]:
         return Term(self.factors).variables
 

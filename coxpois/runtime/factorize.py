@@ -7,52 +7,73 @@ import polars as pl
 
 from coxpois.runtime.arrays import read_only
 from coxpois.runtime.jit import kernel
+from coxpois.runtime.repeated_text import repeated
+from coxpois.runtime.text_views import SCRAMBLE
 from coxpois.runtime.threads import for_each, in_shares
 
+Codes = tuple[np.ndarray, np.ndarray]  # each row's code, and a row that has each code
 _CODE = "__code"  # a column that exists only within `lookup`
-_SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio: a product's high bits depend on all the key's
 
 
 def factorize(frame: pl.DataFrame, columns: Sequence[str]) -> tuple[np.ndarray, pl.DataFrame]:
     """Each row's code, (rows,), and the distinct combinations that the codes number, sorted. Null is a value too."""
-    codes, size = np.zeros(frame.height, np.int64), 1
-    for ranks, values in for_each(_ranks, [frame[name] for name in columns]):
-        codes, size = (ranks, values) if size == 1 else _compact(codes * values + ranks, size * values)
-    example = np.zeros(size if frame.height else 0, np.int64)
-    example[codes] = np.arange(frame.height)
-    return codes, frame[list(columns)][example] if columns else pl.DataFrame(height=len(example))
+    if not columns:
+        return np.zeros(frame.height, np.int64), pl.DataFrame(height=min(frame.height, 1))
+    (codes, examples), *others = for_each(_ranks, [frame[name] for name in columns])
+    for ranks, own in others:
+        codes *= len(own)
+        codes += ranks
+        codes, examples = _compact(codes, len(examples) * len(own))
+    return codes, frame[list(columns)][examples]
 
 
-def _ranks(series: pl.Series) -> tuple[np.ndarray, int]:
-    """Each value's rank among the distinct values, from 0, and how many there are."""
+def _ranks(series: pl.Series) -> Codes:
+    """Each value's rank among the distinct values, from 0, and a row that has each rank."""
     series = series.to_physical()
-    if series.dtype == pl.Boolean or (series.dtype.is_float() and _small_whole_numbers(series)):
-        series = series.cast(pl.Int32)
-    if len(series) and series.dtype.is_signed_integer() and not series.null_count():
-        values = series.to_numpy()
+    if few := repeated(series):
+        ranks, examples = _ranks(few.values)
+        return ranks.take(few.codes), few.rows[examples]
+    if (values := _whole_numbers(series)) is not None:
         low, high = int(values.min()), int(values.max())
         if high - low < 1 << 62:
-            return _compact(np.subtract(values, low, dtype=np.int64), high - low + 1)
+            values -= low
+            return _compact(values, high - low + 1)
     if (series.dtype == pl.String or series.dtype.is_float()) and (found := _by_hash(series)):
-        codes, seen = found
-        labels = seen.gather(order := seen.arg_sort().to_numpy())
+        codes, examples = found
+        order = series.gather(examples).arg_sort().to_numpy()
+        labels = series.gather(examples[order])
         if labels.ne_missing(labels.shift())[1:].all():  # no value has two hashes
-            return inverse(order)[codes], len(order)
+            return inverse(order)[codes], examples[order]
     labels = series.unique().sort()
-    return lookup(series.to_frame(), labels.to_frame()), len(labels)
+    return _compact(lookup(series.to_frame(), labels.to_frame()), len(labels))
 
 
-def _by_hash(series: pl.Series) -> tuple[np.ndarray, pl.Series] | None:
-    """Each value's code, and the values in order of first appearance. None if two values share a hash."""
+def _whole_numbers(series: pl.Series) -> np.ndarray | None:
+    """The values as int64 in a new array, if all are whole numbers, as dates and months are."""
+    dtype = series.dtype
+    if not len(series) or series.has_nulls() or not (dtype.is_signed_integer() or dtype in (pl.Boolean, pl.Float64)):
+        return None
+    if not dtype.is_float():
+        return series.to_numpy().astype(np.int64)
+    whole = np.empty(len(series), np.int64)
+    return whole if _to_whole(read_only(series.to_numpy()), whole) else None
+
+
+@kernel
+def _to_whole(values: np.ndarray, out: np.ndarray) -> bool:
+    for k in range(len(values)):
+        if not abs(values[k]) < 1e9 or int(values[k]) != values[k]:
+            return False
+        out[k] = values[k]
+    return True
+
+
+def _by_hash(series: pl.Series) -> Codes | None:
+    """As `_first_seen`. None if two values share a hash."""
     codes, examples = _first_seen(series.hash().to_numpy())
     seen = series.gather(examples)
     alike = in_shares(lambda at: seen.gather(codes[at]).eq_missing(series[at]).all(), len(codes), 4)
-    return (codes, seen) if all(alike) else None
-
-
-def _small_whole_numbers(series: pl.Series) -> bool:
-    """Whether all are, as dates and months are."""
-    return all(((part.abs() < 1e9) & (part == part.floor())).all() for part in (series.head(64), series))
+    return (codes, examples) if all(alike) else None
 
 
 def inverse(order: np.ndarray) -> np.ndarray:
@@ -67,7 +88,7 @@ def _number_keys(keys: np.ndarray, bits: int, table: np.ndarray, codes: np.ndarr
     """`_first_seen`, by a hash table of 2^bits lines: a key, and its code + 1. Returns the count, or -1 if it fills."""
     count = 0
     for k in range(len(keys)):
-        slot = (keys[k] * _SCRAMBLE) >> np.uint64(64 - bits)
+        slot = (keys[k] * SCRAMBLE) >> np.uint64(64 - bits)
         while table[slot, 1] and table[slot, 0] != keys[k]:
             slot = (slot + np.uint64(1)) & np.uint64(len(table) - 1)
         if not table[slot, 1]:
@@ -79,7 +100,7 @@ def _number_keys(keys: np.ndarray, bits: int, table: np.ndarray, codes: np.ndarr
     return count
 
 
-def _first_seen(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _first_seen(keys: np.ndarray) -> Codes:
     """Codes for 64-bit keys in order of first appearance, and the position at which each code first appears."""
     keys, codes, enough = read_only(keys.view(np.uint64)), np.empty(len(keys), np.int64), len(keys).bit_length() + 1
     for bits in (min(17, enough), enough):  # first a table that stays in the processor's cache
@@ -91,19 +112,36 @@ def _first_seen(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct values of 64-bit whole numbers, rising, and each one's position among them."""
+    codes, examples = _rising(values)
+    return values[examples], codes
+
+
+def _rising(values: np.ndarray) -> Codes:
     codes, examples = _first_seen(values)
-    order = np.argsort(values := values[examples])
-    return values[order], inverse(order)[codes]
+    order = np.argsort(values[examples])
+    return inverse(order)[codes], examples[order]
 
 
-def _compact(values: np.ndarray, span: int) -> tuple[np.ndarray, int]:
-    """As `_ranks`, for whole numbers in [0, span)."""
+def _compact(values: np.ndarray, span: int) -> Codes:
+    """As `_ranks`, for int64 values in [0, span). They may be overwritten."""
     if span > 4 * len(values) + 100_000:
-        labels, codes = distinct(values.astype(np.int64, copy=False))
-        return codes, len(labels)
-    seen = np.zeros(span, bool)
-    seen[values] = True
-    return (values, span) if seen.all() else ((np.cumsum(seen) - 1)[values], int(seen.sum()))
+        return _rising(values)
+    return values, _rank_in_place(values, np.zeros(span, np.uint32))
+
+
+@kernel
+def _rank_in_place(values: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """Returns a row that has each rank. `table` comes as zeros, one for each possible value."""
+    for k in range(len(values)):
+        table[np.uint64(values[k])] = k + 1
+    examples, count = np.empty(min(len(table), len(values)) + 1, np.int64), 0
+    for value in range(len(table)):
+        row = np.int64(table[value]) - 1
+        examples[count], table[value] = row, count
+        count += row >= 0
+    for k in range(len(values) if count < len(table) else 0):
+        values[k] = table[np.uint64(values[k])]
+    return examples[:count]
 
 
 def lookup(labels: pl.DataFrame, known: pl.DataFrame) -> np.ndarray:
@@ -125,10 +163,8 @@ def codes_in(frame: pl.DataFrame, known: pl.DataFrame) -> np.ndarray:
 
 def renumber(codes: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The distinct codes, all below `size`, and each one's position among them."""
-    local, count = _compact(codes, size)
-    present = np.empty(count, np.int64)
-    present[local] = codes
-    return present, local
+    local, examples = _compact(codes.astype(np.int64), size)
+    return codes[examples].astype(np.int64), local
 
 
 @kernel

@@ -9,7 +9,7 @@ from coxpois.runtime.arrays import read_only
 from coxpois.runtime.jit import kernel
 from coxpois.runtime.streaming_quantiles import Batch, Distribution, Passes
 
-_BINS = 1 << 14
+_BINS = 1 << 15
 
 
 def weighted_percentiles(passes: Passes, probabilities: Sequence[float]) -> np.ndarray:
@@ -24,29 +24,36 @@ def weighted_percentiles(passes: Passes, probabilities: Sequence[float]) -> np.n
 
 
 def _thinned(values: np.ndarray, weights: np.ndarray, probabilities: np.ndarray) -> Batch:
-    """Fewer values with the same percentiles: in each bin that holds none, one value takes the weight of all."""
+    """Fewer values with the same percentiles: the weight of bins that hold none goes to the last value before them."""
     low = values.min()
     with np.errstate(all="ignore"):
         scale = (_BINS - 1) / (values.max() - low)
     if not 0 < scale < np.inf:
         return values, weights
-    bins, (weight, example) = np.empty(len(values), np.uint16), np.zeros((2, _BINS))
-    _fill_bins(values, weights, low, scale, bins, weight, example)
+    weight = np.zeros(_BINS)
+    _weigh_bins(values, weights, low, scale, weight)
     running, held = np.cumsum(weight), np.zeros(_BINS, bool)
     for margin in (1 - 1e-9, 1 + 1e-9):  # for a percentile that rounding could put in the next bin
         held[np.searchsorted(running, np.minimum(probabilities * margin, 1.0) * running[-1])] = True
     held[np.argmax(weight > 0)] = True  # the smallest value
-    kept = np.flatnonzero(held.take(bins))
-    return np.append(values[kept], example[~held]), np.append(weights[kept], weight[~held])
+    kept = _in_bins(values, low, scale, held)
+    values, weights, bins = values[kept], weights[kept], np.flatnonzero(held)
+    largest = np.full(_BINS, -np.inf)
+    np.maximum.at(largest, ((values - low) * scale).astype(np.intp), values)
+    return np.append(values, largest[bins]), np.append(weights, np.add.reduceat(weight * ~held, bins))
 
 
 @kernel
-def _fill_bins(
-    values: np.ndarray, weights: np.ndarray, low: float, scale: float,
-    bins: np.ndarray, weight: np.ndarray, example: np.ndarray,
-) -> None:  # fmt: skip
-    """Note each value's bin, and each bin's weight and one of its values."""
+def _weigh_bins(values: np.ndarray, weights: np.ndarray, low: float, scale: float, weight: np.ndarray) -> None:
     for k in range(len(values)):
-        bins[k] = at = np.uint16((values[k] - low) * scale)
-        weight[at] += weights[k]
-        example[at] = values[k]
+        weight[np.uint16(np.int32((values[k] - low) * scale))] += weights[k]
+
+
+@kernel
+def _in_bins(values: np.ndarray, low: float, scale: float, held: np.ndarray) -> np.ndarray:
+    """The positions of the values in the bins that are marked."""
+    kept, count = np.empty(len(values), np.int64), 0
+    for k in range(len(values)):
+        kept[np.uint64(count)] = k
+        count += held[np.uint16(np.int32((values[k] - low) * scale))]
+    return kept[:count]

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 import polars as pl
 
 from coxpois.messages import count, listing, note
+from coxpois.runtime.repeated_text import by_value, values_in
 from coxpois.tables.text.numbers import ANY_MISSING
 
 _CODE = r"^[0-9]+(?:\.[0-9]+)?$"
@@ -31,7 +32,7 @@ def has_codes(text: pl.Series) -> bool:
 def have_one_length(values: Iterable[pl.Series]) -> bool:
     """Whether all are as long as each other and begin with a digit. It is quick to tell, and none needs respelling."""
     lengths: set[object] = set()
-    for text in (text for text in values if text.count()):
+    for text in (values_in(text) for text in values if text.count()):
         length = text.str.len_bytes()
         lengths |= {length.min(), length.max()}
         if len(lengths) > 1 or not (str(text.min()) >= "0" and str(text.max())[0] <= "9"):
@@ -96,6 +97,9 @@ class CodeMatcher:
         self._said = False
 
     def __call__(self, text: pl.Series) -> pl.Series:
+        return by_value(self._stripped, text)
+
+    def _stripped(self, text: pl.Series) -> pl.Series:
         bare = unpadded(text)
         if not self._said and text.count():
             self._compare(text, bare)

@@ -12,6 +12,7 @@ import polars as pl
 
 from coxpois.errors import InputError
 from coxpois.options.groups.reading import Reading
+from coxpois.runtime.repeated_text import by_value
 from coxpois.tables.base import BATCH_ROWS, FIRST_LOOK, Labels, Table, name_columns
 from coxpois.tables.names import fold
 from coxpois.tables.text.dates import digits_in, looks_like_date
@@ -190,7 +191,7 @@ def _conversion(dtype: pl.DataType) -> Conversion | None:
 
 
 def _text(series: pl.Series) -> pl.Series:
-    return as_typed(series.cast(pl.String))
+    return by_value(as_typed, series.cast(pl.String))
 
 
 def _is_uuid(value: Any) -> bool:

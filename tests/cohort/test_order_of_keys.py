@@ -11,7 +11,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::coxpois.FitWarning")
 
 
 @pytest.mark.parametrize("options", [{}, {"window": {"pm25": "24"}, "gaps": "drop"}, {"gaps": "carry"}])
-def test_the_order_of_a_secondary_table_changes_nothing(options):
+@pytest.mark.parametrize("long_from", [2, 50_000])  # the rows from which text is worked on by value
+def test_the_order_of_a_secondary_table_changes_nothing(options, long_from, monkeypatch):
+    monkeypatch.setattr("coxpois.runtime.repeated_text._FEWEST_ROWS", long_from)
     cohort = coxpois.simulate(1500, covariates=1, strata=2, cities=14, zips=14)
     padded = pl.col("city").cast(pl.String).str.zfill(3)  # without their zeros, these are no longer sorted
     people, pm = cohort.acs.with_columns(padded), cohort.pm.with_columns(padded)
@@ -22,6 +24,8 @@ def test_the_order_of_a_secondary_table_changes_nothing(options):
         np.testing.assert_allclose(coxpois.fit(people, secondary=table, **options).coefficients["coef"], expected, 1e-9)
     with pytest.raises(coxpois.InputError, match="overlap"):
         coxpois.fit(people, secondary=pl.concat([pm, pm.head(18)]), **options)
+    with pytest.raises(coxpois.InputError, match="--gaps carry"):
+        coxpois.fit(people, secondary=pm.filter(pl.col("start") != 24))
 
 
 @pytest.mark.parametrize(

@@ -91,7 +91,7 @@ class Coverage:
         if exposure.broadcast is not None and linked.calendar:
             before = exposure.broadcast.frame.filter(pl.col(STOP) <= linked.begins[j] + exposure.tolerance)
             keys = exposure.keys_of(rows[k : k + 1])
-            before = before.join(keys, on=exposure.keys, how="semi") if exposure.keys else before
+            before = before.cast(keys.schema).join(keys, on=exposure.keys, how="semi") if exposure.keys else before
             earlier = pl.concat([earlier, before[variables]])
         return all(series.count() for series in earlier)
 

@@ -16,6 +16,7 @@ from coxpois.cohort.ranges import Ranges, finite_ranges
 from coxpois.cohort.sentinels import Extremes, warn_of_sentinels, watch
 from coxpois.cohort.validate_rows import checked_numbers, measured, without_nan
 from coxpois.messages import Warnings, count
+from coxpois.runtime.repeated_text import as_categories
 from coxpois.tables.names import fold
 from coxpois.tables.values import common_key, to_numbers
 
@@ -40,19 +41,25 @@ def _same_key(keys: list[str]) -> pl.Expr:
     return pl.all_horizontal(pl.int_range(pl.len()) > 0, *(pl.col(key) == pl.col(key).shift() for key in keys))
 
 
-def _in_runs(frame: pl.DataFrame, keys: list[str]) -> bool:
-    """Whether each key's rows lie together, as sorted codes still do once they have lost their zeros."""
-    begins = frame.select(_same_key(keys).fill_null(False).not_()).to_series()
-    return 2 * begins.sum() <= frame.height and not frame[keys[0]].filter(begins).is_duplicated().any()
+def _continues(frame: pl.DataFrame, keys: list[str]) -> np.ndarray:
+    """`_same_key`, (rows,), without shifted copies of the keys."""
+    same = np.ones(frame.height, bool)
+    same[:1] = False
+    for key in keys:
+        same[1:] &= frame[key][1:].eq_missing(frame[key][:-1]).to_numpy()
+    return same
 
 
-def _in_order(frame: pl.DataFrame, keys: list[str]) -> pl.DataFrame:
-    """Each key's rows together, in order of time. The keys themselves may come in any order."""
-    if len(keys) == 1 and (frame[keys[0]].is_sorted() or _in_runs(frame, keys)):
-        backwards = _same_key(keys) & (pl.col(START) < pl.col(START).shift())
-        if not frame.select(backwards.any()).item():
-            return frame
-    return frame.sort([*keys, START, LINE], nulls_last=True)
+def _in_order(frame: pl.DataFrame, keys: list[str]) -> tuple[pl.DataFrame, np.ndarray]:
+    """Each key's rows together, in order of time, and their `_continues`. The keys may come in any order."""
+    if len(keys) == 1:
+        same, start, key = _continues(frame, keys), frame[START].to_numpy(), frame[keys[0]]
+        # Sorted codes still lie together once they have lost their zeros.
+        together = key.is_sorted() or (2 * same.sum() >= len(key) and not key.filter(~same).is_duplicated().any())
+        if together and not (same[1:] & (start[1:] < start[:-1])).any():
+            return frame, same
+    frame = frame.sort([*keys, START, LINE], nulls_last=True)
+    return frame, _continues(frame, keys)
 
 
 def _carried(frame: pl.DataFrame, names: Sequence[str], keys: list[str]) -> pl.DataFrame:
@@ -94,11 +101,18 @@ class Exposure:
         self.raw: pl.DataFrame | None = None  # a broadcast table before its windows, kept for the movers
         self.broadcast: Intervals | None = None
 
-    def keys_of(self, frame: pl.DataFrame, names: tuple[str, ...] | None = None) -> pl.DataFrame:
+    def keys_of(self, frame: pl.DataFrame) -> pl.DataFrame:
         """The keys of primary rows, in the form in which the tables are compared."""
-        parts = zip(self.keys, self._converters, names or self.roles.primary_keys, strict=True)
+        parts = zip(self.keys, self._converters, self.roles.primary_keys, strict=True)
         keys = {key: convert(frame[name]) for key, convert, name in parts}
         return pl.DataFrame(keys or None, height=frame.height)
+
+    def _own_keys(self, frame: pl.DataFrame, alone: bool) -> list[pl.Series]:
+        """The same of this table's rows. If they will meet no other rows but through `index`, they may be Enums."""
+        return [
+            (as_categories(convert, frame[name]) if alone else convert(frame[name])).alias(key)
+            for key, convert, name in zip(self.keys, self._converters, self.roles.keys, strict=True)
+        ]
 
     def link_keys(self, frame: pl.DataFrame) -> pl.DataFrame:
         """The columns by which primary rows find their series: the keys, and MOVER where windows follow people."""
@@ -108,7 +122,7 @@ class Exposure:
     def describe_key(self, frame: pl.DataFrame, position: int) -> str:
         return ", ".join(f"{name} {label(frame, name, position)}" for name in self.roles.primary_keys) or "everyone"
 
-    def clean(self, frame: pl.DataFrame, first_row: int) -> pl.DataFrame:
+    def clean(self, frame: pl.DataFrame, first_row: int, alone: bool = False) -> pl.DataFrame:
         """A batch's usable rows, as the keys, START, STOP, LINE and the variables."""
         table, roles = self.table, self.roles
         start, stop = map(self.plan.clock, self._bounds(frame, first_row))
@@ -125,7 +139,7 @@ class Exposure:
             else frame[name]
             for name in self.secondary.variables
         ]
-        keys = self.keys_of(frame, roles.keys)
+        keys = self._own_keys(frame, alone)
         with np.errstate(invalid="ignore"):
             length = stop - start
         for kind, bad, cure in (
@@ -188,11 +202,10 @@ class Exposure:
 
     def sorted(self, frame: pl.DataFrame) -> pl.DataFrame:
         """Cleaned rows, all those of their keys, in order and checked for overlaps."""
-        frame = _in_order(frame, self.keys)
-        overlaps = _same_key(self.keys) & (pl.col(START) < pl.col(STOP).shift() - self.tolerance)
-        bad = frame.select(overlaps).to_series()
+        frame, bad = _in_order(frame, self.keys)
+        bad[1:] &= frame[START].to_numpy()[1:] < frame[STOP].to_numpy()[:-1] - self.tolerance
         if bad.any():
-            self._refuse_overlap(frame, bad.arg_true()[0], int(bad.sum()))
+            self._refuse_overlap(frame, int(bad.argmax()), int(bad.sum()))
             frame = frame.filter(~bad)
         return frame
 
@@ -236,7 +249,7 @@ class Exposure:
         if self.carry and (plain := [name for name in self.secondary.variables if name not in self.windows]):
             frame = _carried(frame, plain, self.keys)  # a private series lacks the place's earlier values
         mover, private = windows.by_person(stays, frame, self.keys, self.windows, self.tolerance, self.carry)
-        return pl.Series(self.mover, mover), self._filled(_in_order(private, self._link_columns))
+        return pl.Series(self.mover, mover), self._filled(_in_order(private, self._link_columns)[0])
 
     @property
     def _link_columns(self) -> list[str]:
@@ -251,7 +264,7 @@ class Exposure:
         if self.carry:
             frame = _carried(frame, self.secondary.variables, keys)
             fillers = frame.with_columns(stop.alias(START), following.alias(STOP), pl.lit(True).alias(CARRIED))
-            frame = _in_order(pl.concat([frame, fillers.filter(stop > start + self.tolerance)]), keys)
+            frame = _in_order(pl.concat([frame, fillers.filter(stop > start + self.tolerance)]), keys)[0]
         if self.plan.roles.start is None:
             # Time 0 itself is at risk, and the interval that opens there holds it. Earlier ones are only history.
             opening = pl.when(start.abs() <= moment).then(-moment).otherwise(start)
@@ -261,12 +274,14 @@ class Exposure:
     def index(self, frame: pl.DataFrame) -> Intervals:
         """Find where each key's rows begin in a sorted frame."""
         keys = self._link_columns
-        begins = frame.select(~_same_key(keys)).to_series().arg_true().to_numpy().astype(np.int64)
-        distinct = frame[keys][begins] if keys else pl.DataFrame(height=len(begins))
+        begins = np.flatnonzero(~_continues(frame, keys))
+        distinct = (
+            frame[keys][begins].cast({pl.selectors.enum(): pl.String}) if keys else pl.DataFrame(height=len(begins))
+        )
         return Intervals(frame, distinct, np.append(begins, frame.height))
 
     def load_broadcast(self) -> None:
-        frame = self.sorted(self.clean(self.table.read(self.secondary.columns), 0))
+        frame = self.sorted(self.clean(self.table.read(self.secondary.columns), 0, alone=not self.follows_movers))
         self.raw = frame if self.follows_movers else None
         self.broadcast = self.index(self.averaged(frame))
 
@@ -278,7 +293,7 @@ class Exposure:
             partitioned = self.averaged(self._no_intervals())
         keys = self._link_columns
         parts = [partitioned] if self.broadcast is None else [self.broadcast.frame, partitioned]
-        frame = _in_order(pl.concat(parts, how="diagonal_relaxed"), keys)
+        frame = _in_order(pl.concat(parts, how="diagonal_relaxed"), keys)[0]
         repeated = _same_key(keys) & (pl.col(START) == pl.col(START).shift())  # came with several chunks
         return self.index(frame.filter(~repeated))
 

@@ -17,6 +17,7 @@ from coxpois.cohort.exposure.intervals import Exposure, Intervals
 from coxpois.cohort.plan import Plan
 from coxpois.runtime.arrays import read_only
 from coxpois.runtime.factorize import bounds, factorize, lookup
+from coxpois.runtime.gathering import gathered
 from coxpois.runtime.threads import cached, in_shares, side_by_side
 
 _LOCATING_COST = 10  # of a row, in values
@@ -40,7 +41,7 @@ class _Sources:
     def gather(self, intervals: np.ndarray | slice) -> pl.DataFrame:
         columns: list[pl.Series] = []
         for frame, rows in self.frames:
-            columns.extend(frame[pl.Series(rows[intervals]).cast(pl.get_index_type(), strict=False)])
+            columns.extend(gathered(frame, rows[intervals]))
         return with_computed(self.plan.computed, pl.DataFrame(columns))
 
     @cached
@@ -211,10 +212,16 @@ def _merged(
     for t, (table, key) in enumerate(zip(tables, keys, strict=True)):
         ranges[:, t] = offsets[t] + np.c_[table.bounds[key], table.bounds[key + 1]] * (key >= 0)[:, None]
     starts, stops = (read_only(pl.concat([table.frame[name] for table in tables]).to_numpy()) for name in (START, STOP))
-    series = np.zeros(len(follow_up) + 1, np.int64)
+    sizes = np.zeros(len(follow_up), np.int64)
+
+    def merge(at: slice) -> None:
+        given = follow_up[at], ranges[at], shifts[at], starts, stops, tolerance
+        join_kernels.merge(*given, sizes[at], series[at.start], ends, sources)
+
     for _ in ("count", "fill"):
+        series = bounds(sizes)
         ends, sources = np.empty(series[-1]), np.empty((len(tables), series[-1]), np.int64)
-        join_kernels.merge(follow_up, ranges, shifts, starts, stops, tolerance, series, ends, sources)
+        in_shares(merge, len(sizes), 2 * len(starts) // max(len(sizes), 1))
     sources -= offsets[:-1, None]
     return series, ends, sources
 

@@ -30,17 +30,17 @@ def follow_up_by_profile(profile: Array, start: Array, stop: Array, out: Array) 
 @kernel
 def merge(
     follow_up: Array, ranges: Array, shifts: Array, starts: Array, stops: Array, tolerance: float,
-    bounds: Array, ends: Array, sources: Array,
+    sizes: Array, begin: int, ends: Array, sources: Array,
 ) -> None:  # fmt: skip
     """Cut each profile's `follow_up`, (profiles, 2), wherever any table's value changes, leaving no time out.
 
     `starts` and `stops` hold all the tables' intervals, end to end. Profile i has those in ranges[i, t] = [begin, end)
     from table t, whose clock is shifts[i, t] ahead of the series'.
 
-    Fills `bounds` (profiles + 1,), `ends` (intervals,), and `sources` (tables, intervals) with the row that covers each
-    interval, or -1. A first call with empty `ends` fills only `bounds`, which counts the intervals.
+    Fills `sizes`, (profiles,), with their counts of intervals. Unless `ends` is empty, it also fills `ends` and
+    `sources`, (tables, intervals), from interval `begin` on: the latter with the row that covers each, or -1.
     """
-    tables, j = ranges.shape[1], 0
+    tables, j = ranges.shape[1], begin
     at = np.empty(tables, np.int64)
     for i in range(len(follow_up)):
         now = follow_up[i, 0]
@@ -62,7 +62,7 @@ def merge(
             j, now = j + 1, end
             if now >= follow_up[i, 1] - tolerance:
                 break
-        bounds[i + 1] = j
+        sizes[i], begin = j - begin, j
 
 
 @kernel

@@ -1,0 +1,47 @@
+"""A long column of text with few distinct values, such as ZIP codes, is worked on one value at a time."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+_FEWEST_ROWS = 50_000  # with fewer, nothing is gained
+
+
+class Repeated(NamedTuple):
+    """values[codes] is the column. `values` are in order of first appearance; a long one may be among them twice."""
+
+    codes: np.ndarray
+    rows: np.ndarray  # where each value first appears
+    values: pl.Series
+
+
+def repeated(text: pl.Series) -> Repeated | None:
+    """None unless the column is long, is text, and has few values."""
+    if len(text) < _FEWEST_ROWS or text.dtype != pl.String:
+        return None
+    from coxpois.runtime.text_views import view_codes  # a small table is read without loading numba
+
+    return Repeated(*found, text.gather(found[1])) if (found := view_codes(text)) else None
+
+
+def values_in(text: pl.Series) -> pl.Series:
+    """The column, perhaps without its repeats."""
+    return found.values if (found := repeated(text)) else text
+
+
+def by_value(convert: Callable[[pl.Series], pl.Series], text: pl.Series) -> pl.Series:
+    """convert(text), for a function of each value by itself. If it changes nothing, nothing is copied."""
+    if (found := repeated(text)) is None:
+        return convert(text)
+    converted = convert(found.values)
+    return text if converted.equals(found.values, check_dtypes=True) else converted.gather(found.codes)
+
+
+def as_categories(convert: Callable[[pl.Series], pl.Series], text: pl.Series) -> pl.Series:
+    """As `by_value`, but perhaps as an Enum, whose rows are far cheaper to make, compare and sort."""
+    if (found := repeated(text)) is None:
+        return convert(text)
+    converted = convert(found.values)
+    return converted.cast(pl.Enum(converted.drop_nulls().unique(maintain_order=True))).gather(found.codes)
