@@ -56,6 +56,10 @@ class LevelFactor:
         """An array whose product with other sums is their g' dC g."""
         return self.layout.multiply(slope, sums)
 
+    def inner(self, slope: np.ndarray, left: np.ndarray, right: np.ndarray) -> float:
+        """g' dC g between two arrays of sums, added over their columns."""
+        return self.layout.inner(slope, left, right)
+
     def slope_times(self, slope: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """dC columns, for clusters by k."""
         return self.layout.multiply(slope, columns)
@@ -143,6 +147,9 @@ class PrecisionFactor:
         if slope.entries is not None:
             return np.vstack([np.zeros(g.shape), -self.covariance.variance * self.layout.multiply(slope.entries, y)])
         return np.vstack([slope.nugget * g, (slope.variance * self.covariance.scale)[:, None] * g])
+
+    def inner(self, slope: PrecisionSlope, left: np.ndarray, right: np.ndarray) -> float:
+        return float(np.vdot(left, self.form(slope, right)))
 
     def slope_times(self, slope: PrecisionSlope, columns: np.ndarray) -> np.ndarray:
         if slope.nugget:

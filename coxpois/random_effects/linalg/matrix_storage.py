@@ -62,6 +62,10 @@ class MatrixStorage(ABC):
     def invert(self, matrix: np.ndarray) -> Inverse:
         """May overwrite the matrix. Raises NotDefinite."""
 
+    def inner(self, matrix: np.ndarray, left: np.ndarray, right: np.ndarray) -> float:
+        """trace(left' matrix right), for both clusters by k."""
+        return float(np.vdot(left, self.multiply(matrix, right)))
+
     def times(self, matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
         """The flat matrix times one vector."""
         return self.multiply(matrix, vector[:, None])[:, 0]
@@ -81,6 +85,9 @@ class Diagonal(MatrixStorage):
 
     def multiply(self, matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return tall.scaled(matrix, columns)
+
+    def inner(self, matrix: np.ndarray, left: np.ndarray, right: np.ndarray) -> float:
+        return tall.inner(matrix, left, right)
 
     def invert(self, matrix: np.ndarray) -> Inverse:
         if not matrix.min() > 0:

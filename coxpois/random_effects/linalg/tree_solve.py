@@ -19,6 +19,10 @@ import numpy as np
 
 from coxpois.random_effects.covariance.level import LevelParameters, Structure
 from coxpois.random_effects.linalg.level_factors import LevelFactor, PrecisionCovariance, PrecisionFactor
+from coxpois.random_effects.linalg.matrix_storage import Diagonal
+from coxpois.runtime.arrays import read_only
+from coxpois.runtime.jit import kernel
+from coxpois.runtime.lines import add_lines, set_line
 from coxpois.runtime.threads import in_shares
 
 
@@ -28,6 +32,23 @@ class Solved:
 
     sums: list[np.ndarray]  # Z'g, and below it any rows that the level's factor adds
     effects: list[np.ndarray]  # the levels' shares of Dg, added from the top down to this one
+
+
+@kernel
+def _inherit(
+    begin: int, end: int, above: np.ndarray, parent: np.ndarray, upward: np.ndarray, variances: np.ndarray,
+    sums: np.ndarray, effects: np.ndarray,
+) -> None:  # fmt: skip
+    """Give these clusters their parents' effects, and take `upward` times those out of each copy of their sums.
+
+    Independent clusters, whose `variances` are given, get their own increments in the same pass.
+    """
+    for i in range(begin, end):
+        set_line(effects, i, above, parent[i], 1.0)
+        for row in range(i, len(sums), len(parent)):
+            add_lines(sums, row, 0, above, (parent[i],), (-upward[row, 0],))
+        if len(variances):
+            add_lines(effects, i, 0, sums, (i,), (variances[i],))
 
 
 class Algebra:
@@ -58,7 +79,7 @@ class Algebra:
         sums: list[np.ndarray] = []
         for depth in reversed(range(len(self.factors))):
             gathered = self.structure.gather(depth, columns, sums[0] if sums else None)
-            sums.insert(0, self.factors[depth].solve(gathered))
+            sums.insert(0, np.ascontiguousarray(self.factors[depth].solve(gathered)))
         effects = [self.factors[0].increments(sums[0])]
         for depth in range(1, len(sums)):
             effects.append(self._hand_down(depth, effects[-1], sums[depth]))
@@ -67,16 +88,12 @@ class Algebra:
     def _hand_down(self, depth: int, above: np.ndarray, sums: np.ndarray) -> np.ndarray:
         """A level's effects, from those of the level `above`, whose part is taken out of its `sums`."""
         factor, parent = self.factors[depth], self.structure.levels[depth].clusters.parent
-        copies = list(zip(np.split(sums, factor.copies), np.split(self.upward[depth], factor.copies), strict=True))
-        effects = np.empty((len(parent), sums.shape[1]))
-
-        def inherit(rows: slice) -> None:
-            above.take(parent[rows], axis=0, out=effects[rows], mode="clip")  # the default mode would make a copy
-            for copy, upward in copies:
-                copy[rows] -= upward[rows] * effects[rows]
-
-        in_shares(inherit, *effects.shape)
-        effects += factor.increments(sums)
+        effects, independent = np.empty((len(parent), sums.shape[1])), isinstance(factor.layout, Diagonal)
+        variances = read_only(factor.covariance if independent else np.empty(0))
+        terms = read_only(above), read_only(parent, np.int64), read_only(self.upward[depth]), variances
+        in_shares(lambda rows: _inherit(rows.start, rows.stop, *terms, sums, effects), *effects.shape)
+        if not independent:
+            effects += factor.increments(sums)
         return effects
 
     def at_leaves(self, solved: Solved) -> np.ndarray:
@@ -104,7 +121,7 @@ class Algebra:
         if upward is None:
             return factor.trace(slope)
         spread = np.tile(self._parent_variance(depth), factor.copies)[:, None]
-        return factor.trace(slope) - float(np.vdot(spread * upward, factor.form(slope, upward)))
+        return factor.trace(slope) - factor.inner(slope, spread * upward, upward)
 
     def explained(self, depth: int) -> np.ndarray:
         """C Z'HZ C at a level's pairs: the covariance of the predicted increments. Not for a sparse precision."""

@@ -18,6 +18,7 @@ from coxpois.random_effects.linalg.tree_solve import Algebra
 from coxpois.random_effects.variance.totals import LeafTotals
 from coxpois.random_effects.variance.transforms import SearchAxis
 from coxpois.runtime import tall
+from coxpois.runtime.threads import in_shares
 
 Slope = tuple[int, Any]  # a level's depth, and a change in its covariance, from `Level.covariance_slope`
 
@@ -30,17 +31,13 @@ class Restricted:
 
     def __init__(self, algebra: Algebra, totals: LeafTotals) -> None:
         self.algebra, self.totals, self.solved = algebra, totals, algebra.solve(totals.columns)
-        self.probes, self.first = (
-            totals.probes,
-            totals.responses.shape[1],
-        )  # the fixed effects' columns begin at `first`
+        self.probes, self.first = totals.probes, totals.responses  # the fixed effects' columns begin at `first`
         self.coefficients = slice(1, 1 + len(totals.score))
         first, products = self.first, tall.cross(totals.columns, algebra.at_leaves(self.solved))
         self.whiten, log_determinant = _whiten(totals.unshrunk - products[first:, first:])  # F^-1 = whiten whiten'
         self.shifts = self.whiten.T @ (totals.unshrunk_scores - products[first:, :first])
-        explained = (
-            products[:first, :first] + self.shifts.T @ self.shifts
-        )  # a constant less z'Rz, for each two responses
+        # A constant less z'Rz, for each two responses.
+        explained = products[:first, :first] + self.shifts.T @ self.shifts
         remainder = explained[1:, 1:].trace(self.probes) / max(self.probes, 1)
         self.value = (explained[0, 0] + remainder - algebra.log_determinant - log_determinant) / 2
         self._levels: dict[int, _LevelTerms] = {}
@@ -48,22 +45,27 @@ class Restricted:
     def _level(self, depth: int) -> "_LevelTerms":
         if depth not in self._levels:
             sums = self.solved.sums[depth]
-            taken = tall.times(sums[:, self.first :], self.whiten)
-            residuals = sums[:, : self.first] - tall.times(taken, self.shifts)
+            taken, residuals = np.empty((len(sums), len(self.whiten))), np.empty((len(sums), self.first))
+
+            def fill(rows: slice) -> None:
+                np.matmul(sums[rows, self.first :], self.whiten, out=taken[rows])
+                np.subtract(sums[rows, : self.first], taken[rows] @ self.shifts, out=residuals[rows])
+
+            in_shares(fill, *sums.shape)
             probes, images = np.hsplit(residuals[:, 1:], [self.probes])
             self._levels[depth] = _LevelTerms(residuals[:, :1], probes, images, taken)
         return self._levels[depth]
 
     def trace(self, depth: int, slope: Any) -> float:
         """trace(R dD): what g' dD g is expected to be."""
-        terms, form = self._level(depth), self.algebra.factors[depth].form
-        trace = self.algebra.trace(depth, slope) - np.vdot(terms.taken, form(slope, terms.taken))
-        return trace - np.vdot(terms.probes, form(slope, terms.images)) / self.probes if self.probes else trace
+        terms, inner = self._level(depth), self.algebra.factors[depth].inner
+        trace = self.algebra.trace(depth, slope) - inner(slope, terms.taken, terms.taken)
+        return trace - inner(slope, terms.probes, terms.images) / self.probes if self.probes else trace
 
     def score(self, depth: int, slope: Any) -> float:
         """The derivative of the likelihood along dD."""
         residual = self._level(depth).residual
-        return (np.vdot(residual, self.algebra.factors[depth].form(slope, residual)) - self.trace(depth, slope)) / 2
+        return (self.algebra.factors[depth].inner(slope, residual, residual) - self.trace(depth, slope)) / 2
 
     def freedom(self, depth: int) -> float:
         """At D = 0, a level's residual degrees of freedom: its clusters less the fixed effects that they inform."""

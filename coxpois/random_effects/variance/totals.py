@@ -91,25 +91,29 @@ class LeafTotals:
     def probes(self) -> int:
         return self.baseline.probes.shape[1] if self.baseline else 0
 
-    @cached_property
-    def responses(self) -> np.ndarray:
-        """Q times the leaf vectors whose residuals REML needs: z = (m - Q)/Q, then the probes, then their images."""
-        others = [self.baseline.probes, self.baseline.images] if self.baseline else []
-        return np.column_stack([self.events - self.risk, *(self.risk[:, None] * other for other in others)])
+    @property
+    def responses(self) -> int:
+        """How many leaf vectors REML needs the residuals of: z = (m - Q)/Q, then the probes, then their images."""
+        return 1 + 2 * self.probes
 
     @cached_property
     def columns(self) -> np.ndarray:
-        """The responses, then QT: all that is solved with I + QD."""
-        return np.column_stack([self.responses, tall.scaled(self.risk, self.design)])
+        """Q times the responses, then QT: all that is solved with I + QD."""
+        others = [self.baseline.probes, self.baseline.images] if self.baseline else []
+        columns = tall.beside([self.risk[:, None], *others, self.design], self.risk)
+        columns[:, 0] = self.events - self.risk
+        return columns
 
     @cached_property
     def unshrunk(self) -> np.ndarray:
         """F, the information about the fixed effects, at D = 0."""
-        return tall.cross(self.design, self.columns[:, self.responses.shape[1] :]) + self.within
+        return tall.cross(self.design, self.columns[:, self.responses :]) + self.within
 
     @cached_property
     def unshrunk_scores(self) -> np.ndarray:
         """c, the score of the fixed effects, at D = 0: a column for each response."""
-        scores = self.design.T @ (self.responses * (1 - self.effects)[:, None])
-        scores[:, 0] = self.design.T @ (self.fitted - self.risk) + self.fixed_score
+        moved = tall.scaled(1 - self.effects, self.columns[:, : self.responses])
+        moved[:, 0] = self.fitted - self.risk
+        scores = tall.cross(self.design, moved)
+        scores[:, 0] += self.fixed_score
         return scores
