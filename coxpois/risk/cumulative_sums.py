@@ -32,8 +32,8 @@ from coxpois.blocks.groups import FIRST_INTERVAL, LAST_INTERVAL
 from coxpois.risk import group_kernels, piece_kernels
 from coxpois.runtime.arrays import read_only
 from coxpois.runtime.jit import kernel
-from coxpois.runtime.lanes import WIDEST, padded_zeros, panels
-from coxpois.runtime.lines import add_lines
+from coxpois.runtime.lanes import WIDEST, Span, narrowed, padded_zeros, panels
+from coxpois.runtime.lines import PATCH, add_lines
 from coxpois.runtime.threads import cached
 
 Array = np.ndarray
@@ -52,6 +52,17 @@ def _accumulate(values: Array, stratum_times: Array, backwards: bool) -> None:
             add_lines(values, h, 0, values, (h - step,), (1.0,))
 
 
+@kernel
+def _accumulate_one(values: Array, stratum_times: Array, backwards: bool) -> None:
+    """The same for (times,), with the sum held in a register."""
+    for stratum in range(len(stratum_times) - 1):
+        base, end = stratum_times[stratum], stratum_times[stratum + 1]
+        values[base] = total = 0.0
+        for i in range(1, end - base):
+            h = np.uint64(end - i if backwards else base + i)
+            values[h] = total = total + values[h]
+
+
 @kernel(fast=True)
 def _accumulate_padded(changes: Array, stratum_times: Array, total: Array, out: Array) -> None:
     """`_accumulate` backwards, without the padding. `out` may be the end of the memory of `changes`.
@@ -66,6 +77,13 @@ def _accumulate_padded(changes: Array, stratum_times: Array, total: Array, out: 
             for m in range(out.shape[1]):
                 out[h, m] = total[0, m]
         out[base] = 0.0
+
+
+def _x_and_z(span: Span, column: int, x_width: int, width: int) -> tuple[Span, int, Span, int]:
+    """A panel's lanes of x, and its lanes of z, whose column is -1 if it has none."""
+    z_span, z_column = narrowed(span, column, range(x_width, width))
+    has_z = x_width < min(width, column + PATCH * len(span))
+    return *narrowed(span, column, range(x_width)), z_span, z_column if has_z else -1
 
 
 class RunningSums:
@@ -86,7 +104,7 @@ class RunningSums:
         return cuts > 0 and rows + self._crossings < walks * (rows + cuts + 4 * groups)
 
     def _accumulated(self, values: Array, backwards: bool) -> Array:
-        _accumulate(values.reshape(len(values), -1), self.block.stratum_times, backwards)
+        (_accumulate_one if values.ndim == 1 else _accumulate)(values, self.block.stratum_times, backwards)
         return values
 
     def running(self, values: Array, overwrite: bool = False) -> Array:
@@ -120,9 +138,9 @@ class RunningSums:
             if self._by_piece():
                 piece_kernels.risk_set_vector_changes(*self.layout, *terms, *panel, out, bound, changes)
             else:
-                work = np.zeros(len(factor)), self._vector_work(width)
+                work, parts = (np.zeros(len(factor)), self._vector_work(width)), _x_and_z(*panel, x.shape[1], width)
                 group_kernels.risk_set_vector_changes(
-                    *self.layout, stratum_times, *terms, *panel, *work, out, bound, changes
+                    *self.layout, stratum_times, *terms, *parts, *work, out, bound, changes
                 )
         vectors = changes.reshape(-1)[changes.size - times * width :].reshape(times, width)
         if width == changes.shape[1]:

@@ -10,10 +10,9 @@ import numpy as np
 from coxpois.blocks.groups import FIRST_CUT, FIRST_INTERVAL, FIRST_ROW, LAST_INTERVAL, STRATUM
 from coxpois.runtime.jit import kernel
 from coxpois.runtime.lanes import Span, add, add_within, fetch, get, no_lanes, put, take
-from coxpois.runtime.lines import PATCH
 
 Array = np.ndarray
-_at = np.uint32  # an index that cannot be negative spares numba a test at each use
+_at: Any = np.uint32  # an index that cannot be negative spares numba a test at each use
 _ROWS_AHEAD = 16
 
 
@@ -60,19 +59,15 @@ def _largest(factor: Array, begin: int, end: int) -> float:
 @kernel(fast=True)
 def risk_set_vector_changes(
     groups: Array, cuts: Array, lo: Array, hi: Array, first: Array, last: Array, stratum_times: Array,
-    a: Array, factor: Array, x: Array, index: Array, z: Array, span: Span, column: int,
+    a: Array, factor: Array, x: Array, index: Array, z: Array, span: Span, column: int, z_span: Span, z_column: int,
     work: Array, vector_work: Array, out: Array, roundoff_bound: Array, vectors: Array,
 ) -> None:  # fmt: skip
     """The same, and one panel of the changes in risk times [x[index[k]], z[j]], into the padded `vectors`.
 
+    The panel's lanes of x begin at `column`, and those of z at `z_column`, which is negative if it has none.
     `vector_work` is to a * x what `work` is to a. It is padded too, and has interval j on line j - begin.
     """
-    z_column = column - x.shape[1]
-    has_z = z.shape[1] > 0 and z_column + PATCH * len(span) > 0
-
-    def exposure(j: int) -> Any:
-        return take(z, j, z_column, span) if has_z else no_lanes(span)
-
+    in_z = z_column - x.shape[1]
     for g in range(len(groups) - 1):
         begin, end = groups[g, FIRST_INTERVAL], groups[g, LAST_INTERVAL]
         to_cut, base = groups[g, FIRST_CUT] - begin, stratum_times[groups[g, STRATUM]]
@@ -82,27 +77,34 @@ def risk_set_vector_changes(
             own, i, j, h, fixed = a[k], _at(first[k]), _at(last[k]), _at(hi[k]), take(x, index[k], column, span)
             roundoff_bound[h] += own * largest
             out[h] += own * factor[j]
-            add(vectors, h, column, own * factor[j] * (fixed + exposure(j)))
-            if lo[k] > base:
-                out[_at(lo[k])] -= own * factor[i]
-                add(vectors, lo[k], column, -own * factor[i] * (fixed + exposure(i)))
+            add(vectors, h, column, own * factor[j] * fixed)
             if i < j:
                 work[j] += own
                 add(vector_work, j - begin, 0, own * fixed)
             if begin < i < j:
                 work[i] -= own
                 add(vector_work, i - begin, 0, -own * fixed)
-        continuing, continuing_x, later = 0.0, no_lanes(span), factor[_at(end)] * exposure(end)
+            if lo[k] > base:
+                out[_at(lo[k])] -= own * factor[i]
+                add(vectors, lo[k], column, -own * factor[i] * fixed)
+            if z_column >= 0:
+                add(vectors, h, z_column, own * factor[j] * take(z, j, in_z, z_span))
+                if lo[k] > base:
+                    add(vectors, lo[k], z_column, -own * factor[i] * take(z, i, in_z, z_span))
+        continuing, continuing_x = 0.0, no_lanes(span)
+        later = factor[_at(end)] * take(z, end, in_z, z_span)
         for j in range(end - 1, begin - 1, -1):
             continuing += work[_at(j + 1)]
             continuing_x += get(vector_work, j + 1 - begin, 0, span)
             work[_at(j + 1)] = 0.0
             put(vector_work, j + 1 - begin, 0, no_lanes(span))
             h, change = _at(cuts[_at(to_cut + j)]), factor[_at(j)] - factor[_at(j + 1)]
-            earlier = factor[_at(j)] * exposure(j)
             out[h] += continuing * change
-            add(vectors, h, column, change * continuing_x + continuing * (earlier - later))
-            later = earlier
+            add(vectors, h, column, change * continuing_x)
+            if z_column >= 0:
+                earlier = factor[_at(j)] * take(z, j, in_z, z_span)
+                add(vectors, h, z_column, continuing * (earlier - later))
+                later = earlier
 
 
 @kernel(fast=True)

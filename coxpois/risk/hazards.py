@@ -7,6 +7,7 @@ import numpy as np
 from coxpois.risk.matrix_kernels import Array, gram
 from coxpois.risk.row_kernels import blend, breslow, losses, to_common_shift
 from coxpois.runtime.jit import kernel
+from coxpois.runtime.lines import aligned_zeros
 from coxpois.runtime.threads import in_shares
 
 # A running sum is off by about 1e-16 of all it has held. These bound that, relative to the risk set's own sum,
@@ -95,7 +96,8 @@ class Hazards:
     def hazard_times_mean(self) -> Array:
         """(times, columns) hazard * means, summed over the steps of a tie."""
         if self.efron_correction is None:
-            return self.hazard[:, None] * self.means
+            assert self.means is not None
+            return np.multiply(self.hazard[:, None], self.means, out=aligned_zeros(*self.means.shape))
         return self._mixed(self.weight, self.cross) / self._risk()
 
     def efron_hazard_times_mean(self) -> Array:

@@ -134,5 +134,5 @@ def partial_risk_sets(block: Block, shared: tuple[Parameters, Job], exact: bool)
 def apply_hazards(block: Block, shared: tuple[Parameters, Job], task: tuple[Hazards, bool]) -> tuple[Any, Any]:
     """The second round: the job's results under the whole stratum's hazards."""
     (point, job), (strata_hazards, is_first) = shared, task
-    per_stratum_group = job.per_stratum_group(block, strata_hazards) if is_first else None
-    return per_stratum_group, job.per_block(FittedRows(RowRisks(block, point, strata_hazards.exact), strata_hazards))
+    per_block = job.per_block(FittedRows(RowRisks(block, point, strata_hazards.exact), strata_hazards))
+    return job.per_stratum_group(block, strata_hazards) if is_first else None, per_block  # last, so idle threads help

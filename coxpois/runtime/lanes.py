@@ -34,6 +34,14 @@ def panels(width: int) -> list[tuple[Span, int]]:
     return [((0,) * (size // PATCH), column) for size, column in zip(sizes, columns, strict=True)]
 
 
+def narrowed(span: Span, column: int, wanted: range) -> tuple[Span, int]:
+    """The part of a panel that these columns need: all of it, or one vector."""
+    first, last = max(wanted.start, column), min(wanted.stop, column + PATCH * len(span)) - 1
+    if first // PATCH < last // PATCH:
+        return span, column
+    return span[:1], first - first % PATCH if first <= last else column
+
+
 def padded_zeros(rows: int, width: int) -> np.ndarray:
     return aligned_zeros(rows, sum(len(span) * PATCH for span, _ in panels(width)))
 

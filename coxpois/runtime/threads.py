@@ -11,9 +11,11 @@ from contextvars import copy_context
 from itertools import pairwise
 from typing import Any, Generic, Self, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from coxpois.runtime.limits import usable_cores
+from coxpois.runtime.spares import Spares
 
 T = TypeVar("T")
 _LEAST_SHARE = 200_000  # values: fewer are done sooner than another thread wakes
@@ -46,11 +48,13 @@ class Pool:
         self._executor: ThreadPoolExecutor | None = None
         self._depth = 0
         self._stack = ExitStack()
+        self.spares = Spares()
 
     def __enter__(self) -> Self:
         if self._depth == 0:
             self._stack.enter_context(_blas().limit(limits=1, user_api="blas"))
             self._stack.callback(setattr, _here, "pool", getattr(_here, "pool", None))
+            self._stack.callback(self.spares.close)
             _here.pool = self
             if self.threads > 1:
                 self._executor = ThreadPoolExecutor(self.threads, "coxpois", setattr, (_here, "pool", self))
@@ -76,6 +80,12 @@ class Pool:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
+
+
+def passing_zeros(size: int) -> np.ndarray:
+    """(size,) zeros for an array that is made and dropped again and again, in memory that this thread's pool keeps."""
+    pool = getattr(_here, "pool", None)
+    return np.zeros(size) if pool is None else pool.spares.zeros(size)
 
 
 def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
