@@ -27,8 +27,8 @@ class Outcome:
     values: pl.Series
 
     def holds(self, series: pl.Series) -> np.ndarray:
-        if len(self.values) == 1 and series.dtype.is_integer():
-            return (series == self.values[0]).fill_null(False).to_numpy()
+        if len(self.values) == 1 and series.dtype.is_signed_integer() and not series.has_nulls():
+            return series.to_numpy() == self.values[0]
         return series.is_in(self.values.implode()).fill_null(False).to_numpy()
 
 
@@ -82,6 +82,8 @@ def check_blanks(table: Table, column: str, blank_event: str | None) -> None:
 
 def _settle_blanks(table: Table, column: str, distinct: pl.DataFrame, event: pl.Series, meaning: str | None) -> None:
     """Dropping the rows of a cause of death that is blank for the living would leave only the dead."""
+    if distinct["value"].dtype.is_integer() and not distinct["value"].has_nulls():
+        return
     spelt = _spelt(distinct["value"])
     blanks = int(distinct["rows"].filter(spelt.is_null()).sum())
     if blanks and meaning == "censored":

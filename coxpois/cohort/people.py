@@ -1,5 +1,6 @@
 """The people behind the rows: how many there are, and whether one is at risk twice at once."""
 
+import numpy as np
 import polars as pl
 
 from coxpois.cohort.columns import ROW, START, STOP
@@ -35,11 +36,17 @@ def _count_bucket(shared: tuple[str, float], bucket: Buckets, _: Pool) -> tuple[
     """The people, those whose rows overlap, and the earliest row that overlaps another, if any does."""
     (name, tolerance), spells = shared, bucket.take(keep=True)
     assert spells is not None
-    repeats, start = pl.col(name) == pl.col(name).shift(), pl.col(START)
     in_order = spells[name].is_sorted()
-    if not (spells.select(repeats.any()).item() if in_order else spells[name].n_unique() < spells.height):
+    if not in_order and spells[name].n_unique() == spells.height:
         return spells.height, 0, spells.clear()
-    if not in_order or spells.select((repeats & (start <= start.shift())).any()).item():
+    later, start = _later_rows(spells[name]), spells[START].to_numpy()
+    if not in_order or (start[later] <= start[later - 1]).any():
         spells = spells.sort(name, START, ROW)
-    bad = spells.filter(repeats & (start < pl.col(STOP).shift() - tolerance))
-    return spells.height - spells.select(repeats.sum()).item(), bad[name].n_unique(), bad.sort(ROW).head(1)
+        later, start = _later_rows(spells[name]), spells[START].to_numpy()
+    bad = spells[later[start[later] < spells[STOP].to_numpy()[later - 1] - tolerance]]
+    return spells.height - len(later), bad[name].n_unique(), bad.sort(ROW).head(1)
+
+
+def _later_rows(ids: pl.Series) -> np.ndarray:
+    """Those that have the id of the row before."""
+    return (ids[1:] == ids[:-1]).arg_true().to_numpy().astype(np.int64) + 1

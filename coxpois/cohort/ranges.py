@@ -1,4 +1,4 @@
-"""The least and greatest values of columns of doubles, in one reading that also shows them to be finite."""
+"""The least and greatest values of columns. For doubles, one reading also shows them to be finite."""
 
 import math
 
@@ -8,6 +8,7 @@ import polars as pl
 from coxpois.runtime.arrays import read_only
 from coxpois.runtime.jit import kernel
 from coxpois.runtime.threads import map_in_shares
+from coxpois.tables.values import to_numbers
 
 Ranges = dict[str, tuple[float, float]]
 _SIZE = (1 << 63) - 1  # a double's bits without its sign
@@ -33,3 +34,12 @@ def finite_ranges(frame: pl.DataFrame) -> Ranges:
 def _range(series: pl.Series) -> tuple[float, float]:
     low, high = _ends(read_only(series.to_numpy().view(np.int64))).view(float).tolist()
     return low, high
+
+
+def ends_of(series: pl.Series) -> list[float]:
+    """The least and greatest of some numbers or dates, as `to_numbers` gives them; NaN if there are none."""
+    stored = series.to_physical()
+    ends = [stored.min(), stored.max()]
+    if series.dtype not in (pl.Datetime, pl.Duration):
+        return np.array(ends, float).tolist()
+    return to_numbers(pl.Series(ends, dtype=stored.dtype).cast(series.dtype)).to_numpy().tolist()

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from coxpois.cohort.problems import time_label
-from coxpois.cohort.ranges import Ranges
+from coxpois.cohort.ranges import Ranges, ends_of
 from coxpois.formula import Formula
 from coxpois.messages import Warnings, count
 from coxpois.tables.open import Table
@@ -46,8 +46,7 @@ def watch(extremes: Extremes, frame: pl.DataFrame, known: Ranges | None = None) 
     """Add a batch of some columns, of which some ranges may be `known`. Text is passed over."""
     for series in frame if frame.height else ():
         if (dates := series.dtype.is_temporal()) or series.dtype.is_numeric():
-            values = to_numbers(series) if dates else series
-            _watch_ends(extremes, values, (known or {}).get(series.name) or (values.min(), values.max()), dates)
+            _watch_ends(extremes, series, (known or {}).get(series.name) or ends_of(series), dates)
 
 
 def _watch_ends(extremes: Extremes, values: pl.Series, ends: Sequence[object], dates: bool) -> None:
@@ -59,6 +58,7 @@ def _watch_ends(extremes: Extremes, values: pl.Series, ends: Sequence[object], d
             if not spelt_like_code(value, dates):
                 extremes[values.name, float(value)] += 1
                 break
+            values = to_numbers(values)
             others = values.filter(values != value)
             if math.isfinite(value):  # infinity is refused, or is an open end
                 extremes[values.name, float(value)] += values.count() - len(others)

@@ -12,7 +12,7 @@ from coxpois.cohort.columns import EVENT, KEEP, OFFSET, ORIGIN, ROW, START, STOP
 from coxpois.cohort.outcome import Outcome, blank_advice, events_in, read_outcome
 from coxpois.cohort.plan import Plan
 from coxpois.cohort.problems import Problems, label
-from coxpois.cohort.ranges import finite_ranges
+from coxpois.cohort.ranges import ends_of, finite_ranges
 from coxpois.cohort.sentinels import Extremes, quantities, spelt_like_code, warn_of_sentinels, watch
 from coxpois.formula import Formula
 from coxpois.formula.where import all_hold
@@ -57,18 +57,11 @@ def measured(plan: Plan) -> set[str]:
     return {*quantities(plan.formula), *(name for name in others if not is_code(name))}
 
 
-def _largest_end(series: pl.Series) -> float:
-    """The larger size of a column's least and greatest numbers or dates; NaN if it has none."""
-    stored = series.to_physical()
-    ends = pl.Series([stored.min(), stored.max()], dtype=stored.dtype).cast(series.dtype)
-    return float(np.abs(to_numbers(ends).to_numpy()).max())
-
-
 def _largest(frame: pl.DataFrame) -> float:
     """The largest finite size of any time in the frame, leaving aside a huge code for "never", such as 9e15."""
     largest = 0.0
     for series in frame:
-        if not is_text(series.dtype) and (top := _largest_end(series)) < _HUGE_TIME:
+        if not is_text(series.dtype) and (top := float(np.abs(ends_of(series)).max())) < _HUGE_TIME:
             largest = max(largest, top)
             continue
         values = np.abs(to_numbers(series).to_numpy())

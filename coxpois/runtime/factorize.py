@@ -38,6 +38,8 @@ def _ranks(series: pl.Series) -> Codes:
         if high - low < 1 << 62:
             values -= low
             return _compact(values, high - low + 1)
+    if series.dtype == pl.Float64 and not np.isnan(doubles := series.to_numpy()).any():
+        return _rising(doubles + 0.0)  # which turns -0.0 into 0.0, so that equal values have equal bits
     if (series.dtype == pl.String or series.dtype.is_float()) and (found := _by_hash(series)):
         codes, examples = found
         order = series.gather(examples).arg_sort().to_numpy()
@@ -138,7 +140,7 @@ def _rank_in_place(values: np.ndarray, table: np.ndarray) -> np.ndarray:
     for value in range(len(table)):
         row = np.int64(table[value]) - 1
         examples[count], table[value] = row, count
-        count += row >= 0
+        count += int(row >= 0)
     for k in range(len(values) if count < len(table) else 0):
         values[k] = table[np.uint64(values[k])]
     return examples[:count]

@@ -26,22 +26,9 @@ def repeated(text: pl.Series) -> Repeated | None:
     return Repeated(*found, text.gather(found[1])) if (found := view_codes(text)) else None
 
 
-def values_in(text: pl.Series) -> pl.Series:
-    """The column, perhaps without its repeats."""
-    return found.values if (found := repeated(text)) else text
-
-
 def by_value(convert: Callable[[pl.Series], pl.Series], text: pl.Series) -> pl.Series:
     """convert(text), for a function of each value by itself. If it changes nothing, nothing is copied."""
     if (found := repeated(text)) is None:
         return convert(text)
     converted = convert(found.values)
     return text if converted.equals(found.values, check_dtypes=True) else converted.gather(found.codes)
-
-
-def as_categories(convert: Callable[[pl.Series], pl.Series], text: pl.Series) -> pl.Series:
-    """As `by_value`, but perhaps as an Enum, whose rows are far cheaper to make, compare and sort."""
-    if (found := repeated(text)) is None:
-        return convert(text)
-    converted = convert(found.values)
-    return converted.cast(pl.Enum(converted.drop_nulls().unique(maintain_order=True))).gather(found.codes)

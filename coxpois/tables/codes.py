@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 import polars as pl
 
 from coxpois.messages import count, listing, note
-from coxpois.runtime.repeated_text import by_value, values_in
+from coxpois.runtime.repeated_text import by_value
+from coxpois.runtime.threads import side_by_side
 from coxpois.tables.text.numbers import ANY_MISSING
 
 _CODE = r"^[0-9]+(?:\.[0-9]+)?$"
@@ -32,10 +33,10 @@ def has_codes(text: pl.Series) -> bool:
 def have_one_length(values: Iterable[pl.Series]) -> bool:
     """Whether all are as long as each other and begin with a digit. It is quick to tell, and none needs respelling."""
     lengths: set[object] = set()
-    for text in (values_in(text) for text in values if text.count()):
-        length = text.str.len_bytes()
+    for text in (text for text in values if text.count()):
+        least, greatest, length = side_by_side(text.min, text.max, text.str.len_bytes)
         lengths |= {length.min(), length.max()}
-        if len(lengths) > 1 or not (str(text.min()) >= "0" and str(text.max())[0] <= "9"):
+        if len(lengths) > 1 or not (least >= "0" and greatest[0] <= "9"):
             return False
     return True
 

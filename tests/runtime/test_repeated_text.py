@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 from coxpois.runtime.factorize import factorize
-from coxpois.runtime.repeated_text import as_categories, by_value, repeated, values_in
+from coxpois.runtime.repeated_text import by_value, repeated
 
 RNG, ROWS = np.random.default_rng(0), 60_000
 LONG = ["longer than twelve bytes, a", "longer than twelve bytes, b"]
@@ -27,7 +27,7 @@ def test_the_values_and_codes_are_the_column(text):
     codes, rows, values = repeated(text)
     assert values.gather(codes).to_list() == text.to_list()
     assert codes[rows].tolist() == list(range(len(rows)))
-    assert values_in(text).unique(maintain_order=True).to_list() == list(dict.fromkeys(text))
+    assert values.unique(maintain_order=True).to_list() == list(dict.fromkeys(text))
     ranks, labels = factorize(text.to_frame(), ["code"])
     assert labels["code"].equals(text.unique().sort()) and labels["code"].gather(ranks).equals(text)
 
@@ -38,7 +38,6 @@ def test_a_conversion_by_value(text):
         return series.str.strip_chars().replace("", None)
 
     assert by_value(convert, text).equals(convert(text), check_names=True)
-    assert as_categories(convert, text).cast(pl.String).equals(convert(text), check_names=True)
 
 
 @pytest.mark.parametrize("rows", [ROWS, 200_000])

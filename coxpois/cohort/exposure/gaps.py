@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from coxpois.cohort.columns import EVENT, ROW, STOP, line_column
+from coxpois.cohort.columns import EVENT, MOVER, ROW, STOP, line_column
 from coxpois.cohort.exposure.gap_advice import gap_advice, layout_advice
 from coxpois.cohort.exposure.intervals import Exposure
 from coxpois.cohort.exposure.join import Linked
@@ -14,6 +14,7 @@ from coxpois.cohort.plan import Plan
 from coxpois.cohort.problems import Problems, time_label
 from coxpois.cohort.validate_rows import locate
 from coxpois.messages import Warnings, count, note
+from coxpois.runtime.factorize import lookup
 
 
 def time_amount(time: float, dates: bool) -> str:
@@ -88,10 +89,10 @@ class Coverage:
         exposure, first = self.exposures[t], int(linked.bounds[linked.profile[k]])
         variables = list(exposure.secondary.variables)
         earlier = linked.values[first:j][variables]
-        if exposure.broadcast is not None and linked.calendar:
-            before = exposure.broadcast.frame.filter(pl.col(STOP) <= linked.begins[j] + exposure.tolerance)
-            keys = exposure.keys_of(rows[k : k + 1])
-            before = before.cast(keys.schema).join(keys, on=exposure.keys, how="semi") if exposure.keys else before
+        if (table := exposure.broadcast) is not None and linked.calendar:
+            key = lookup(exposure.keys_of(rows[k : k + 1]), table.keys.drop(MOVER, strict=False))[0]
+            series = table.frame[table.bounds[key] : table.bounds[key + 1]] if key >= 0 else table.frame.clear()
+            before = series.filter(pl.col(STOP) <= linked.begins[j] + exposure.tolerance)
             earlier = pl.concat([earlier, before[variables]])
         return all(series.count() for series in earlier)
 

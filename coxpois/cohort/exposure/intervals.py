@@ -1,8 +1,8 @@
 """A secondary table as checked, sorted intervals, ready to be linked."""
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -16,16 +16,21 @@ from coxpois.cohort.ranges import Ranges, finite_ranges
 from coxpois.cohort.sentinels import Extremes, warn_of_sentinels, watch
 from coxpois.cohort.validate_rows import checked_numbers, measured, without_nan
 from coxpois.messages import Warnings, count
-from coxpois.runtime.repeated_text import as_categories
+from coxpois.runtime.factorize import factorize
+from coxpois.runtime.repeated_text import repeated
 from coxpois.tables.names import fold
 from coxpois.tables.values import common_key, to_numbers
 
+Labels = dict[str, pl.Series]  # by key column, its distinct values
 _MOMENT = 8  # margins for ties: long enough that a time so much earlier is not tied
 
 
 @dataclass(frozen=True)
 class Intervals:
-    """Rows by key, in order of time. Those of the key in row i of `keys` are rows bounds[i] to bounds[i + 1]."""
+    """Rows by key, in order of time. Those of the key in row i of `keys` are rows bounds[i] to bounds[i + 1].
+
+    The key columns of `frame` may hold numbers that stand for the keys.
+    """
 
     frame: pl.DataFrame
     keys: pl.DataFrame
@@ -107,12 +112,16 @@ class Exposure:
         keys = {key: convert(frame[name]) for key, convert, name in parts}
         return pl.DataFrame(keys or None, height=frame.height)
 
-    def _own_keys(self, frame: pl.DataFrame, alone: bool) -> list[pl.Series]:
-        """The same of this table's rows. If they will meet no other rows but through `index`, they may be Enums."""
-        return [
-            (as_categories(convert, frame[name]) if alone else convert(frame[name])).alias(key)
-            for key, convert, name in zip(self.keys, self._converters, self.roles.keys, strict=True)
-        ]
+    def _own_keys(self, frame: pl.DataFrame, labels: Labels | None) -> Iterator[pl.Series]:
+        """The same of this table's rows. Given `labels` to fill, a long column of text comes as positions in them."""
+        for key, convert, name in zip(self.keys, self._converters, self.roles.keys, strict=True):
+            if labels is None or (few := repeated(frame[name])) is None:
+                yield convert(frame[name]).alias(key)
+                continue
+            values = convert(few.values).alias(key)
+            positions, known = factorize(values.to_frame(), [key])
+            labels[key] = known[key]
+            yield pl.Series(key, positions, pl.UInt16).set(values.is_null(), None).gather(few.codes)
 
     def link_keys(self, frame: pl.DataFrame) -> pl.DataFrame:
         """The columns by which primary rows find their series: the keys, and MOVER where windows follow people."""
@@ -122,8 +131,8 @@ class Exposure:
     def describe_key(self, frame: pl.DataFrame, position: int) -> str:
         return ", ".join(f"{name} {label(frame, name, position)}" for name in self.roles.primary_keys) or "everyone"
 
-    def clean(self, frame: pl.DataFrame, first_row: int, alone: bool = False) -> pl.DataFrame:
-        """A batch's usable rows, as the keys, START, STOP, LINE and the variables."""
+    def clean(self, frame: pl.DataFrame, first_row: int, labels: Labels | None = None) -> pl.DataFrame:
+        """A batch's usable rows, as the keys, START, STOP, LINE and the variables. `labels` is for `_own_keys`."""
         table, roles = self.table, self.roles
         start, stop = map(self.plan.clock, self._bounds(frame, first_row))
         known = ~np.isnan(start) | (not roles.period)  # a period that is not, is refused already
@@ -139,7 +148,7 @@ class Exposure:
             else frame[name]
             for name in self.secondary.variables
         ]
-        keys = self._own_keys(frame, alone)
+        keys = list(self._own_keys(frame, labels))
         with np.errstate(invalid="ignore"):
             length = stop - start
         for kind, bad, cure in (
@@ -275,15 +284,17 @@ class Exposure:
         """Find where each key's rows begin in a sorted frame."""
         keys = self._link_columns
         begins = np.flatnonzero(~_continues(frame, keys))
-        distinct = (
-            frame[keys][begins].cast({pl.selectors.enum(): pl.String}) if keys else pl.DataFrame(height=len(begins))
-        )
+        distinct = frame[keys][begins] if keys else pl.DataFrame(height=len(begins))
         return Intervals(frame, distinct, np.append(begins, frame.height))
 
     def load_broadcast(self) -> None:
-        frame = self.sorted(self.clean(self.table.read(self.secondary.columns), 0, alone=not self.follows_movers))
+        labels: Labels = {}  # movers' series are joined to these rows, so for them the keys stay as they are
+        frame = self.clean(self.table.read(self.secondary.columns), 0, None if self.follows_movers else labels)
+        frame = self.sorted(frame)
         self.raw = frame if self.follows_movers else None
-        self.broadcast = self.index(self.averaged(frame))
+        found = self.index(self.averaged(frame))
+        keys = found.keys.with_columns(values.gather(found.keys[key]) for key, values in labels.items())
+        self.broadcast = replace(found, keys=keys)
 
     def intervals(self, partitioned: pl.DataFrame | None) -> Intervals:
         """The broadcast intervals together with those that came with a chunk."""
