@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 
+from coxpois.risk.cumulative_sums import RunningSums
 from coxpois.risk.hazards import RiskSetSums
 from tests.cohorts import air, assert_close, budget, cohort, fit, labs, numbers, series, sweep_of, with_extras
 from tests.dense import Dense, expand
@@ -144,3 +145,25 @@ def test_leaf_sums_under_given_effects(form, expected):
     assert_close(sums.leaf_slopes, np.einsum("kr,kh,khp->rp", leaf, fitted, deviation))
     assert_close(product, by_time.T @ (by_time @ vectors / fitted.sum(0)[:, None]))
     assert_close(means, (fails / np.where(at_risk, mu, 1)).sum(1) @ leaf / (at_risk.sum(1) @ leaf) - 1)
+
+
+@pytest.mark.parametrize("walk", ["by group", "by piece"])
+@pytest.mark.parametrize(
+    ("x_width", "z_width"), [(0, 9), (1, 15), (7, 2), (8, 1), (20, 13), (44, 1), (47, 3), (48, 1), (60, 0), (3, 55)]
+)
+def test_sums_wherever_the_columns_fall_among_the_lanes(x_width, z_width, walk):
+    rng, primary, table = np.random.default_rng(x_width), with_extras(cohort(3, people=90), 3).drop("born"), air(3)
+    x, z = ([f"{letter}{n}" for n in range(width)] for letter, width in (("x", x_width), ("z", z_width)))
+    primary = primary.with_columns(pl.Series(name, rng.normal(size=primary.height)) for name in x)
+    table = table.with_columns(pl.Series(name, rng.normal(size=table.height)) for name in z)
+    dense = Dense(expand(primary, table, ["city"]), [pl.col(name) for name in x + z], True)
+    beta = rng.normal(0, 0.05, x_width + z_width)
+    dense.at(beta)
+    options = {"formula": "+".join(x + z), "ties": "efron", "weight": "w", "offset": "o"}
+    sweep = sweep_of(primary, **options | ({"secondary": [table]} if z else {}))
+    with mock.patch.object(RunningSums, "_by_piece", lambda *_: walk == "by piece" and z_width > 0):
+        sums = sweep.evaluate(beta, np.ones(1), leaf_slopes=True)
+    for name in ("loglik", "score", "information"):
+        assert_close(getattr(sums, name), getattr(dense, name), 1e-11)
+    # Over all the rows, the expected events' covariates have the risk sets' means.
+    np.testing.assert_allclose(sums.leaf_slopes, 0, atol=1e-10)
