@@ -21,7 +21,7 @@ from coxpois.cohort.linked_rows import StoredChunks
 from coxpois.cohort.plan import Plan
 from coxpois.cohort.scan import EventTimes
 from coxpois.errors import InputError
-from coxpois.runtime.tall import touched_zeros
+from coxpois.runtime.early_zeros import EarlyZeros, touched_zeros
 from coxpois.runtime.threads import Pool, for_each, side_by_side
 from coxpois.runtime.workers import Workers
 
@@ -43,6 +43,7 @@ class PartBuilder:
     sizes: BlockSizes
     shelf: Shelf
     sorts: dict[Hashable, SortedPart] | None  # if the cohort is one part: its latest sort, for the next model
+    room: EarlyZeros | None  # likewise: memory for its x
 
     def build(
         self, parts: StoredChunks, spanning: Sequence[int], workers: Workers, at_once: int, release: bool
@@ -114,7 +115,7 @@ def _blocks(builder: PartBuilder, stored: StoredChunks, pool: Pool) -> Built:
     _, design, x = side_by_side(
         partial(part.sort, builder.sizes, width),
         partial(_Design, builder.covariates, rows, part),
-        partial(touched_zeros, rows.height, width),
+        partial(touched_zeros, rows.height, width, builder.room),
     )
     design.covariates.fill_x(x, rows, part.position, part.stratum, design.centre)
     del rows

@@ -24,7 +24,8 @@ from coxpois.cohort.problems import Problems
 from coxpois.cohort.scan import Counts, EventTimes
 from coxpois.formula import Encoding, learn
 from coxpois.messages import Warnings, stage
-from coxpois.runtime.memory import Budget
+from coxpois.runtime.early_zeros import EarlyZeros
+from coxpois.runtime.memory import Budget, row_bytes
 from coxpois.runtime.partitions import Buckets
 from coxpois.runtime.scratch import Scratch
 from coxpois.runtime.threads import Pool
@@ -53,6 +54,13 @@ class PreparedData:
     budget: Budget
 
 
+def room_for_x(plan: Plan, budget: Budget) -> EarlyZeros:
+    """It is made ready while the rows are checked, if all will be fitted in memory. The guess is a column a term."""
+    rows, width = plan.primary.height, sum(not plan.varies(term.variables) for term in plan.formula.terms)
+    whole = not plan.conditions and rows * (row_bytes(len(plan.columns)) + 8 * width) <= budget.share(0.4)
+    return EarlyZeros(rows * width if whole else 0)
+
+
 def learn_encoding(cohort: PreparedCohort, plan: Plan, problems: Problems) -> Encoding | None:
     """The formula's levels and knots, from all the rows. None if there are no rows, or it adds to `problems`."""
     if reason := cohort.why_not_shared(plan):
@@ -75,11 +83,12 @@ def build_blocks(
     *,
     release: bool,
     cluster: Workers | None = None,
+    room: EarlyZeros | None = None,
 ) -> PreparedData:
     """Encode the rows and cut them into blocks, a part of the cohort at a time.
 
     `release` is for the cohort's last model: its rows are freed as they become blocks. The parts are built on
-    `cluster` if there is one, and otherwise on the pool.
+    `cluster` if there is one, and otherwise on the pool. `room` is from `room_for_x`.
     """
     event_times, budget, rows, width = cohort.event_times, cohort.budget, cohort.counts.rows, len(encoding.names)
     assert event_times is not None
@@ -91,11 +100,13 @@ def build_blocks(
     budget.require(cohort.leaves.height * (width + 2) * 8 * 10, 0.5, "so many clusters")
     robust_column, robust = _robust_column(plan, cohort.whole_weights, warnings)
 
-    row_bytes = cohort.row_bytes + 8 * width
-    in_memory = cohort.rows.in_memory and rows * row_bytes <= budget.share(0.9)
-    size, at_once = (rows, 1) if in_memory else workers.partition_rows(rows_in_hand(budget, row_bytes), rows)
+    each_row = cohort.row_bytes + 8 * width
+    in_memory = cohort.rows.in_memory and rows * each_row <= budget.share(0.9)
+    size, at_once = (rows, 1) if in_memory else workers.partition_rows(rows_in_hand(budget, each_row), rows)
     if not in_memory:
         cohort.rows.sorts.clear()
+        if room:
+            room.close()
     with stage("sort"):
         parts, spanning = cohort.rows.by_stratum(event_times, size, workers, cohort.at_once, release)
     shelf = Shelf(scratch, budget.total if in_memory else budget.share(0.25))
@@ -103,6 +114,7 @@ def build_blocks(
     builder = PartBuilder(
         cohort.plan, cohort.exposures, event_times, cohort.leaves, [level.of_leaf for level in levels], robust_column,
         covariates, BlockSizes.within(budget, rows, width), shelf, cohort.rows.sorts if in_memory else None,
+        room if in_memory else None,
     )  # fmt: skip
     block_cache, block_index = BlockCache(scratch, pool, budget.share(0.5)), BlockIndex(event_times, len(cohort.leaves))
     with stage("blocks"):

@@ -1,6 +1,7 @@
 """From a prepared cohort to a model's record and tables."""
 
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import compress
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from coxpois.blocks.prepare import PreparedData, build_blocks, event_time_bytes, learn_encoding
+from coxpois.blocks.prepare import PreparedData, build_blocks, event_time_bytes, learn_encoding, room_for_x
 from coxpois.cohort.plan import Plan
 from coxpois.cohort.prepare import PreparedCohort, prepare_cohort
 from coxpois.cohort.problems import Problems
@@ -28,6 +29,7 @@ from coxpois.inference.survey import SurveyDesign, read_design
 from coxpois.messages import Warnings, count, listing, stage
 from coxpois.output.record import eventless_strata, make_record
 from coxpois.risk.sweep import BlockSource, Sweep
+from coxpois.runtime.early_zeros import EarlyZeros
 from coxpois.runtime.memory import Budget
 from coxpois.runtime.scratch import Scratch
 from coxpois.runtime.threads import Pool
@@ -75,21 +77,23 @@ def estimate(
     """Prepare the cohort unless it is given, build the blocks, solve, and make the record and the tables."""
     scratch, pool, cluster = setting.scratch, setting.pool, setting.cluster
     warnings, problems = Warnings(plan.warnings), Problems()
-    if cohort is None:
-        with stage("check"):
-            cohort = prepare_cohort(
-                plan, Budget.of(plan.options.memory), scratch, pool, warnings, problems, cluster=cluster
-            )
-    for text in cohort.warnings:
-        warnings.add(text)
-    encoding = learn_encoding(cohort, plan, problems)
-    problems.raise_any()
-    assert encoding is not None
-    with stage("encode"):
-        cohort = cohort.grouped_for(plan)
-        levels = count_levels(cohort, plan, encoding)
-        changes = changes_at_events(cohort, plan, encoding, scratch)
-    data = build_blocks(cohort, plan, encoding, scratch, pool, warnings, release=release, cluster=cluster)
+    budget = cohort.budget if cohort else Budget.of(plan.options.memory)
+    with closing(EarlyZeros() if cohort or cluster else room_for_x(plan, budget)) as room:
+        if cohort is None:
+            with stage("check"):
+                cohort = prepare_cohort(plan, budget, scratch, pool, warnings, problems, cluster=cluster)
+        for text in cohort.warnings:
+            warnings.add(text)
+        encoding = learn_encoding(cohort, plan, problems)
+        problems.raise_any()
+        assert encoding is not None
+        with stage("encode"):
+            cohort = cohort.grouped_for(plan)
+            levels = count_levels(cohort, plan, encoding)
+            changes = changes_at_events(cohort, plan, encoding, scratch)
+        data = build_blocks(
+            cohort, plan, encoding, scratch, pool, warnings, release=release, cluster=cluster, room=room
+        )
     warn_of_shared_exposure(cohort, plan, warnings)
     del cohort  # and with it the secondary tables
     with stage("structure"):

@@ -17,8 +17,8 @@ from coxpois.inference.poisson import cell_residuals
 from coxpois.messages import progress, stage
 from coxpois.risk.block_terms import FittedRows
 from coxpois.risk.jobs import ScoresNetOfEffects
+from coxpois.runtime.early_zeros import touched_zeros
 from coxpois.runtime.scratch import Scratch
-from coxpois.runtime.tall import touched_zeros
 from coxpois.runtime.threads import Pool, for_each
 from coxpois.runtime.workers import Workers
 from coxpois.tables.base import rebatch

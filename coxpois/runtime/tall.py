@@ -7,15 +7,6 @@ import numpy as np
 
 from coxpois.runtime.threads import in_shares
 
-_PAGE_VALUES = 512
-
-
-def touched_zeros(rows: int, width: int) -> np.ndarray:
-    """For rows that will land anywhere: were its memory untouched, the threads would stop to clear the same pages."""
-    out = np.zeros((rows, width))
-    in_shares(lambda share: out[share].reshape(-1)[::_PAGE_VALUES].fill(0), rows, width)
-    return out
-
 
 def cross(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """left.T @ right, for two tall matrices."""

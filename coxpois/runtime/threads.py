@@ -88,6 +88,12 @@ def passing_zeros(size: int) -> np.ndarray:
     return np.zeros(size) if pool is None else pool.spares.zeros(size)
 
 
+def in_background(task: Callable[[], T]) -> Future[T] | None:
+    """Start a task that may as well be left undone, if this thread's pool has other threads."""
+    pool = getattr(_here, "pool", None)
+    return None if pool is None or pool._executor is None else pool._executor.submit(task)
+
+
 def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
     """The tasks' results. This thread works through them, and idle threads of its pool join in.
 

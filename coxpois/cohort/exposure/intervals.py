@@ -121,7 +121,8 @@ class Exposure:
             values = convert(few.values).alias(key)
             positions, known = factorize(values.to_frame(), [key])
             labels[key] = known[key]
-            yield pl.Series(key, positions, pl.UInt16).set(values.is_null(), None).gather(few.codes)
+            numbers = pl.Series(key, positions.astype(np.uint16).take(few.codes))
+            yield numbers.set(numbers == 0, None) if values.has_nulls() else numbers  # a blank sorts first
 
     def link_keys(self, frame: pl.DataFrame) -> pl.DataFrame:
         """The columns by which primary rows find their series: the keys, and MOVER where windows follow people."""
