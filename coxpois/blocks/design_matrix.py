@@ -65,7 +65,7 @@ def _tile_rows(width: int) -> int:
 
 def _batches(rows: int, width: int) -> list[slice]:
     """The rows that one thread takes at a time; none if there are no columns."""
-    step = 8 * min(_tile_rows(width), 8192)
+    step = min(8 * min(_tile_rows(width), 8192), max(-(-rows // 2), _tile_rows(width)))
     return [slice(begin, begin + step) for begin in range(0, rows if width else 0, step)]
 
 

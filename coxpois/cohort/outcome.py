@@ -139,4 +139,6 @@ def _counted(values: pl.Series) -> pl.DataFrame:
 
 def _spelt(series: pl.Series) -> pl.Series:
     """One spelling for 1, 1.0 and '01', and for 'Yes' and 'yes'."""
+    if series.dtype.is_integer():
+        return to_labels(series)
     return common_key([pl.Int64(), pl.String()])(to_labels(series).str.strip_chars()).str.to_lowercase()

@@ -126,8 +126,10 @@ def coefficient_labels(record: Record) -> list[str]:
 
 
 def contrast_table(record: Record, tables: Tables) -> pl.DataFrame:
+    if not (modified := modified_effects(record, tables)):
+        return pl.DataFrame(schema=_CONTRASTS)
     wording, rows = Wording(record), []
-    for effect in modified_effects(record, tables):
+    for effect in modified:
         by = ", ".join(f.expression.value if f.expression.op == "column" else f.name for f in effect.modifiers)
         for at, estimate in effect.estimates.items():
             label = wording.versus(effect.factor, effect.level) + wording.where(effect.modifiers, at)[1]

@@ -25,6 +25,7 @@ from coxpois.tables.values import to_labels, to_numbers
 Value = tuple[pl.Series | np.ndarray, str]  # a column of one row, and its text
 FLAG_LEVELS = ("0", "1")
 _SAMPLE = 5000  # about how many rows the typical person is found from
+_SORTING_COST = 4  # of a row of the sample, in values
 _SHARES = np.array([0.1, 0.5, 0.9])  # of person-time: the median, and the range that decides its rounding
 _SCHEMA = {"factor": pl.String, "level": pl.String, "label": pl.String, "reference": pl.Boolean, "events": pl.Int64}
 
@@ -54,8 +55,8 @@ def count_levels(cohort: PreparedCohort, plan: Plan, encoding: Encoding) -> Leve
             names = [name for name in encoding.variables if plan.varies([name]) == varying]
             if names:
                 sample = pl.concat(_count_and_sample(cohort, plan, factors, names, counted.events))
-                time, categories = sample[TIME_AT_RISK], set(encoding.levels)
-                person |= {name: _typical(sample[name], time, name in categories) for name in names}
+                typical = partial(_typical, sample, set(encoding.levels))
+                person |= zip(names, map_in_shares(typical, names, _SORTING_COST * sample.height), strict=True)
         row = pl.DataFrame({name: value for name, (value, _) in person.items()})
         counted.typical = {
             "values": {name: text for name, (_, text) in person.items()},
@@ -119,15 +120,16 @@ def _sample(frame: pl.DataFrame, names: Sequence[str], rows: int) -> pl.DataFram
     return picked[list(names)].with_columns(time)
 
 
-def _typical(values: pl.Series, time: pl.Series, categories: bool) -> Value:
+def _typical(sample: pl.DataFrame, categories: set[str], name: str) -> Value:
     """The level with the most person-time, or the median over person-time, rounded so that it is no one's own."""
-    if categories or not (values.dtype.is_numeric() or values.dtype.is_temporal()):
+    values, time = sample.get_column(name), sample.get_column(TIME_AT_RISK)
+    if name in categories or not (values.dtype.is_numeric() or values.dtype.is_temporal()):
         totals = pl.DataFrame([values, time]).group_by(values.name).sum()
         commonest = totals.sort(TIME_AT_RISK, values.name)[values.name].tail(1)
         return commonest, to_labels(commonest)[0]
     order = values.to_numpy().argsort()
     passed = np.cumsum(time.to_numpy()[order])
-    low, median, high = (values[at] for at in order[np.searchsorted(passed, passed[-1] * _SHARES)].tolist())
+    low, median, high = (values.item(at) for at in order[np.searchsorted(passed, passed[-1] * _SHARES)].tolist())
     if values.dtype.is_temporal():
         year = pl.Series([median]).dt.truncate("1y")
         return year, to_labels(year)[0]

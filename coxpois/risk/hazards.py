@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from coxpois.risk.matrix_kernels import Array, gram
+from coxpois.risk.matrix_kernels import Array, gram, gram_and_products
 from coxpois.risk.row_kernels import blend, breslow, losses, to_common_shift
 from coxpois.runtime.jit import kernel
 from coxpois.runtime.lines import aligned_zeros
@@ -118,8 +118,10 @@ class Hazards:
         squares = np.sum(in_shares(lambda at: gram(means[at], self.weight[at]), *means.shape), axis=0)
         if self.tied_sums is not None and self.cross is not None and self.tied_weight is not None:
             at = np.flatnonzero(self.cross)
-            mixed = means[at].T @ (self.cross[at, None] * self.tied_sums[at])
-            squares += gram(self.tied_sums[at], self.tied_weight[at]) - mixed - mixed.T
+            tied, crossed = self.tied_sums[at], means[at]
+            crossed *= self.cross[at, None]
+            tied_squares, mixed = gram_and_products(tied, self.tied_weight[at], crossed)
+            squares += tied_squares - mixed - mixed.T
         return squares
 
     def _mixed(self, plus: Array | None, minus: Array | None) -> Array:
@@ -151,7 +153,7 @@ def _efron_steps(tied: Array, share: Array, working_share: Array, out: Array) ->
 
 
 def hazards(totals: RiskSetSums, exact: bool) -> Hazards:
-    """Breslow's hazards and log-likelihood, or Efron's if `totals` has the tied. It turns totals.sums into means."""
+    """Breslow's hazards and log-likelihood, or Efron's if `totals` has the tied. It divides the sums in place."""
     deaths, means, hazard = totals.deaths, totals.sums, np.zeros(len(totals.deaths))
     sums = np.empty((len(deaths), 0)) if means is None else means
     arrays = deaths, totals.risk, totals.working_risk_sum, totals.shift, hazard, sums
@@ -163,6 +165,8 @@ def hazards(totals: RiskSetSums, exact: bool) -> Hazards:
     true_risk, risk = (np.where(deaths > 0, total, 1.0) for total in (totals.risk, totals.working_risk_sum))
     steps = np.zeros((6, len(deaths)))
     _efron_steps(totals.tied, totals.tied_risk / true_risk, totals.tied_working_risk / risk, steps)
+    if totals.tied_sums is not None:
+        totals.tied_sums *= 1 / risk[:, None]
     return Hazards(
         totals.shift,
         exact,
@@ -172,7 +176,7 @@ def hazards(totals: RiskSetSums, exact: bool) -> Hazards:
         means,
         weight * steps[3],
         efron_correction=hazard * steps[2],
-        tied_sums=None if totals.tied_sums is None else totals.tied_sums / risk[:, None],
+        tied_sums=totals.tied_sums,
         cross=weight * steps[4],
         tied_weight=weight * steps[5],
         risk=risk,

@@ -27,8 +27,8 @@ def as_single(series: pl.Series) -> pl.Series:
 def is_widened(sample: pl.Series) -> bool:
     """Whether these doubles were once singles, as when R or SPSS has read a Stata file."""
     values = _fractions(sample)
-    singles = values.astype(np.float32)
-    return bool(_are_singles(values).all() and (singles.view(np.uint32) & _LAST_BITS).any())
+    all_single = len(values) and _are_singles(values).all()
+    return bool(all_single and (values.astype(np.float32).view(np.uint32) & _LAST_BITS).any())
 
 
 def lost_digits(sample: pl.Series) -> bool:
@@ -60,7 +60,7 @@ def _are_singles(values: np.ndarray) -> np.ndarray:
 
 def _fractions(sample: pl.Series) -> np.ndarray:
     """The values that rounding to single precision could have changed, as doubles."""
-    values = sample.cast(pl.Float64).to_numpy()
+    values = sample.to_numpy().astype(float, copy=False)
     return values[(np.abs(values) < 2**23) & (values != np.rint(values))]
 
 
