@@ -1,12 +1,13 @@
 """A long column of text with few distinct values, such as ZIP codes, is worked on one value at a time."""
 
+import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-_FEWEST_ROWS = 50_000  # with fewer, nothing is gained
+_FEWEST_ROWS = 15_000  # with fewer, nothing is gained
 
 
 class Repeated(NamedTuple):
@@ -18,12 +19,17 @@ class Repeated(NamedTuple):
 
 
 def repeated(text: pl.Series) -> Repeated | None:
-    """None unless the column is long, is text, and has few values."""
-    if len(text) < _FEWEST_ROWS or text.dtype != pl.String:
+    """None unless the column is long, is text, and has few values. To load numba for this alone would not pay."""
+    if len(text) < _FEWEST_ROWS or text.dtype != pl.String or "numba" not in sys.modules:
         return None
-    from coxpois.runtime.text_views import view_codes  # a small table is read without loading numba
+    from coxpois.runtime.text_views import view_codes
 
     return Repeated(*found, text.gather(found[1])) if (found := view_codes(text)) else None
+
+
+def distinct_values(series: pl.Series) -> pl.Series:
+    """series.unique(), of any type."""
+    return (found.values if (found := repeated(series)) else series).unique()
 
 
 def by_value(convert: Callable[[pl.Series], pl.Series], text: pl.Series) -> pl.Series:

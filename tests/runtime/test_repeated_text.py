@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 from coxpois.runtime.factorize import factorize
-from coxpois.runtime.repeated_text import by_value, repeated
+from coxpois.runtime.repeated_text import by_value, distinct_values, repeated
 
 RNG, ROWS = np.random.default_rng(0), 60_000
 LONG = ["longer than twelve bytes, a", "longer than twelve bytes, b"]
@@ -28,6 +28,7 @@ def test_the_values_and_codes_are_the_column(text):
     assert values.gather(codes).to_list() == text.to_list()
     assert codes[rows].tolist() == list(range(len(rows)))
     assert values.unique(maintain_order=True).to_list() == list(dict.fromkeys(text))
+    assert distinct_values(text).sort().equals(text.unique().sort())
     ranks, labels = factorize(text.to_frame(), ["code"])
     assert labels["code"].equals(text.unique().sort()) and labels["code"].gather(ranks).equals(text)
 
