@@ -8,16 +8,23 @@ import numpy as np
 from coxpois.runtime.threads import in_shares
 
 
+def product_cost(height: int, width: int) -> int:
+    """For `in_shares`: how many values take as long to pass over as one row takes to multiply by such a matrix."""
+    return max(height + width, height * width // 16)
+
+
 def cross(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """left.T @ right, for two tall matrices."""
-    first, *others = in_shares(lambda rows: left[rows].T @ right[rows], len(left), left.shape[1] + right.shape[1])
+    first, *others = in_shares(
+        lambda rows: left[rows].T @ right[rows], len(left), product_cost(left.shape[1], right.shape[1])
+    )
     return sum(others, first)
 
 
 def times(tall: np.ndarray, small: np.ndarray) -> np.ndarray:
     """tall @ small."""
     out = np.empty((len(tall), small.shape[1]))
-    in_shares(lambda rows: np.matmul(tall[rows], small, out=out[rows]), len(tall), sum(small.shape))
+    in_shares(lambda rows: np.matmul(tall[rows], small, out=out[rows]), len(tall), product_cost(*small.shape))
     return out
 
 

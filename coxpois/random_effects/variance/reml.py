@@ -51,7 +51,7 @@ class Restricted:
                 np.matmul(sums[rows, self.first :], self.whiten, out=taken[rows])
                 np.subtract(sums[rows, : self.first], taken[rows] @ self.shifts, out=residuals[rows])
 
-            in_shares(fill, *sums.shape)
+            in_shares(fill, len(sums), tall.product_cost(sums.shape[1], len(self.whiten)))
             probes, images = np.hsplit(residuals[:, 1:], [self.probes])
             self._levels[depth] = _LevelTerms(residuals[:, :1], probes, images, taken)
         return self._levels[depth]
