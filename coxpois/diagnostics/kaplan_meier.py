@@ -6,7 +6,7 @@ import numpy as np
 
 from coxpois.blocks.block import Block
 from coxpois.blocks.event_index import settle_intervals
-from coxpois.blocks.groups import FIRST_CUT, FIRST_INTERVAL, FIRST_ROW, LAST_INTERVAL
+from coxpois.blocks.groups import FIRST_CUT, FIRST_INTERVAL, FIRST_ROW, LAST_INTERVAL, STRATUM
 from coxpois.cohort.ties import tie_anchors
 from coxpois.inference.fitted_model import FittedModel
 from coxpois.risk.cumulative_sums import RunningSums
@@ -69,9 +69,10 @@ def _counts(block: Block, times: Array, _: None) -> tuple[Array, Array, Array]:
         np.repeat(groups[:-1, side], np.diff(groups[:, FIRST_ROW])).astype(np.int32)
         for side in (FIRST_INTERVAL, LAST_INTERVAL)
     )
+    groups[:, STRATUM] = 0
     settle_intervals(groups, cuts, lo, hi, first, last)
     pooled = replace(
-        block, lo=lo, hi=hi, first=first, last=last, kept_cuts=cuts, times=times[indices],
+        block, groups=groups, lo=lo, hi=hi, first=first, last=last, kept_cuts=cuts, times=times[indices],
         stratum_times=np.array([0, len(indices)]),
     )  # fmt: skip
     at_risk = RunningSums(pooled).risk_sets(np.ones(len(lo)), block.live.astype(float))[0]
