@@ -33,8 +33,10 @@ def _thinned(values: np.ndarray, weights: np.ndarray, probabilities: np.ndarray)
     weight = np.zeros(_BINS)
     _weigh_bins(values, weights, low, scale, weight)
     running, held = np.cumsum(weight), np.zeros(_BINS, bool)
-    for margin in (1 - 1e-9, 1 + 1e-9):  # for a percentile that rounding could put in the next bin
-        held[np.searchsorted(running, np.minimum(probabilities * margin, 1.0) * running[-1])] = True
+    shares = np.minimum(np.outer(probabilities, [1 - 1e-9, 1 + 1e-9]), 1.0)  # rounding could put one in another bin
+    for first, last in np.searchsorted(running, shares * running[-1]).tolist():
+        held[first : last + 1] = True
+    held &= weight > 0
     held[np.argmax(weight > 0)] = True  # the smallest value
     kept = _in_bins(values, low, scale, held)
     values, weights, bins = values[kept], weights[kept], np.flatnonzero(held)

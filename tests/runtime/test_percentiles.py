@@ -23,3 +23,8 @@ def test_against_numpy(name, batches):
     parts = list(zip(np.array_split(values, batches), np.array_split(weights, batches), strict=True))
     want = np.quantile(np.repeat(values, weights.astype(int)), SHARES, method="inverted_cdf")
     assert weighted_percentiles(lambda: parts, SHARES.tolist()).tolist() == want.tolist()
+
+
+def test_a_percentile_among_values_of_almost_no_weight():
+    values, weights = np.r_[np.linspace(0, 1, 40_000), 2, 3, 4], np.r_[np.ones(40_000), 1e-6, 1e-6, 1e-9]
+    assert weighted_percentiles(lambda: [(values, weights)], [1.0]).tolist() == [3.0]  # 4 is within the slack
