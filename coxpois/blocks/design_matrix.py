@@ -1,5 +1,6 @@
 """The formula's columns for a part of the cohort: encoded, centred, and put in the blocks' order of rows."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -65,7 +66,8 @@ def _tile_rows(width: int) -> int:
 
 def _batches(rows: int, width: int) -> list[slice]:
     """The rows that one thread takes at a time; none if there are no columns."""
-    step = min(8 * min(_tile_rows(width), 8192), max(-(-rows // 2), _tile_rows(width)))
+    usual = 8 * min(_tile_rows(width), 8192)  # several tiles, as encoding has a fixed cost
+    step = min(usual, max(math.ceil(rows / 2), _tile_rows(width)))  # a small cohort is still shared by two
     return [slice(begin, begin + step) for begin in range(0, rows if width else 0, step)]
 
 

@@ -142,12 +142,16 @@ class RunningSums:
                 group_kernels.risk_set_vector_changes(
                     *self.layout, stratum_times, *terms, *parts, *work, out, bound, changes
                 )
-        vectors = changes.reshape(-1)[changes.size - times * width :].reshape(times, width)
-        if width == changes.shape[1]:
-            self._accumulated(changes, True)
-        else:
-            _accumulate_padded(changes, stratum_times, padded_zeros(1, width), vectors)
-        return self._accumulated(out, True), self._accumulated(bound, True), vectors
+        return self._accumulated(out, True), self._accumulated(bound, True), self._unpadded_sums(changes, width)
+
+    def _unpadded_sums(self, changes: Array, width: int) -> Array:
+        """The running sums of padded changes, backwards. They keep that memory unless much of it is padding."""
+        times, lanes = changes.shape
+        if width == lanes:
+            return self._accumulated(changes, True)
+        memory = changes.reshape(-1)[-times * width :] if lanes <= 1.2 * width else np.empty(times * width)
+        _accumulate_padded(changes, self.block.stratum_times, padded_zeros(1, width), memory.reshape(times, width))
+        return memory.reshape(times, width)
 
     def row_sums(self, factor: Array, values: Array) -> Array:
         """(rows,) the sum of factor * values over each row's times at risk."""

@@ -19,7 +19,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from coxpois.runtime.lines import PATCH, add_terms, aligned_zeros, inlined, is_table, prefetch, repeated
+from coxpois.runtime.lines import PATCH, add_terms, aligned_zeros, copies_of, inlined, is_table, prefetch
 
 Span = tuple[int, ...]
 WIDEST = 48
@@ -68,7 +68,7 @@ def _define(operation: Any, instruction: str, left: Any) -> None:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first, seconds = arguments[0], cgutils.unpack_tuple(builder, arguments[1])
-        firsts = cgutils.unpack_tuple(builder, first) if left is _Lanes else repeat(repeated(builder, first, PATCH))
+        firsts = cgutils.unpack_tuple(builder, first) if left is _Lanes else repeat(copies_of(builder, first, PATCH))
         emit = getattr(builder, instruction)
         return cgutils.pack_array(
             builder, [emit(*pair, flags=["contract"]) for pair in zip(firsts, seconds, strict=False)]
@@ -120,7 +120,7 @@ def take(_: Any, table: Any, line: Any, column: Any, span: Any) -> Any:
     """In a kernel: table[line] from `column` on, which may be negative. Lanes that fall outside the line are 0."""
 
     def emit(builder: Any, at: _Place) -> Any:
-        column, width = (repeated(builder, value, PATCH) for value in (at.column, at.width))
+        column, width = (copies_of(builder, value, PATCH) for value in (at.column, at.width))
         columns = (column.type(list(range(n * PATCH, (n + 1) * PATCH))) for n in range(len(span)))
         masks = [builder.icmp_unsigned("<", builder.add(column, each), width) for each in columns]
         results = [cgutils.alloca_once(builder, _VECTOR) for _ in masks]

@@ -89,6 +89,8 @@ def add_triangle(_: Any, out: Any, lines: Any, tile: Any, table: Any, begin: Any
     Other entries of `out` are spoilt. All three are as for `add_lines`. `tile` and `out` are padded to multiples of
     PATCH, and `table` must have PATCH more values after these rows.
     """
+    if not all(map(is_table, (out, tile, table))):
+        return None
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         target, left, right = (context.make_array(signature.args[n])(context, builder, arguments[n]) for n in (0, 2, 3))
@@ -135,6 +137,8 @@ def _add_patch(builder: Any, tables: Any, corner: Any, rows: Any, lanes: int, ve
 @inlined
 def set_line(_: Any, out: Any, line: Any, table: Any, source: Any, scale: Any) -> Any:
     """In a kernel: out[line, : table.shape[1]] = scale * table[source], for matrices as in `add_lines`."""
+    if not (is_table(out) and is_table(table)):
+        return None
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         arrays = [context.make_array(signature.args[n])(context, builder, arguments[n]) for n in (0, 2)]
@@ -142,7 +146,7 @@ def set_line(_: Any, out: Any, line: Any, table: Any, source: Any, scale: Any) -
         to, start = (_start_of(builder, *pair) for pair in zip(arrays, lines, strict=True))
         for lanes, at in _runs(builder, builder.extract_value(arrays[1].shape, 1)):
             values = builder.load(_lanes_at(builder, lanes, start, at), align=8)
-            scaled = builder.fmul(repeated(builder, arguments[4], lanes), values)
+            scaled = builder.fmul(copies_of(builder, arguments[4], lanes), values)
             builder.store(scaled, _lanes_at(builder, lanes, to, at), align=8)
         return context.get_dummy_value()
 
@@ -210,7 +214,7 @@ def _lanes_at(builder: Any, lanes: int, start: Any, at: Any) -> Any:
     return builder.bitcast(builder.gep(start, [at]), ir.VectorType(ir.DoubleType(), lanes).as_pointer())
 
 
-def repeated(builder: Any, value: Any, count: int) -> Any:
+def copies_of(builder: Any, value: Any, count: int) -> Any:
     """A vector of so many copies of a number."""
     position = ir.IntType(32)
     first = builder.insert_element(ir.VectorType(value.type, count)(None), value, position(0))
@@ -219,7 +223,7 @@ def repeated(builder: Any, value: Any, count: int) -> Any:
 
 def _plus_product(builder: Any, total: Any, factor: Any, values: Any) -> Any:
     """total + factor * values, for two vectors and a number."""
-    product = builder.fmul(repeated(builder, factor, total.type.count), values, flags=["contract"])
+    product = builder.fmul(copies_of(builder, factor, total.type.count), values, flags=["contract"])
     return builder.fadd(total, product, flags=["contract"])
 
 

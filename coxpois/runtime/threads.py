@@ -43,18 +43,20 @@ class cached(Generic[T]):
 class Pool:
     """Maps in order. Outside its `with` block it runs everything on the calling thread."""
 
-    def __init__(self, threads: int | None = None) -> None:
+    def __init__(self, threads: int | None = None, spares: bool = True) -> None:
+        """With `spares` it keeps the memory of `passing_zeros` until its `with` block ends."""
         self.threads = threads or usable_cores()
         self._executor: ThreadPoolExecutor | None = None
         self._depth = 0
         self._stack = ExitStack()
-        self.spares = Spares()
+        self.spares = Spares() if spares else None
 
     def __enter__(self) -> Self:
         if self._depth == 0:
             self._stack.enter_context(_blas().limit(limits=1, user_api="blas"))
             self._stack.callback(setattr, _here, "pool", getattr(_here, "pool", None))
-            self._stack.callback(self.spares.close)
+            if self.spares:
+                self._stack.callback(self.spares.close)
             _here.pool = self
             if self.threads > 1:
                 self._executor = ThreadPoolExecutor(self.threads, "coxpois", setattr, (_here, "pool", self))
@@ -85,7 +87,7 @@ class Pool:
 def passing_zeros(size: int) -> np.ndarray:
     """(size,) zeros for an array that is made and dropped again and again, in memory that this thread's pool keeps."""
     pool = getattr(_here, "pool", None)
-    return np.zeros(size) if pool is None else pool.spares.zeros(size)
+    return pool.spares.zeros(size) if pool and pool.spares else np.zeros(size)
 
 
 def in_background(task: Callable[[], T]) -> Future[T] | None:

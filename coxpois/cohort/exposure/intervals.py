@@ -47,7 +47,7 @@ def _same_key(keys: list[str]) -> pl.Expr:
 
 
 def _continues(frame: pl.DataFrame, keys: list[str]) -> np.ndarray:
-    """`_same_key`, (rows,), without shifted copies of the keys."""
+    """`_same_key`, (rows,), for keys that have no blanks. It makes no shifted copies of them."""
     same = np.ones(frame.height, bool)
     same[:1] = False
     for key in keys:
@@ -303,11 +303,12 @@ class Exposure:
             return self.broadcast
         if partitioned is None:
             partitioned = self.averaged(self._no_intervals())
+        assert self.broadcast is None or self.follows_movers  # or else its keys might be numbers
         keys = self._link_columns
         parts = [partitioned] if self.broadcast is None else [self.broadcast.frame, partitioned]
         frame = _in_order(pl.concat(parts, how="diagonal_relaxed"), keys)[0]
-        repeated = _same_key(keys) & (pl.col(START) == pl.col(START).shift())  # came with several chunks
-        return self.index(frame.filter(~repeated))
+        again = _same_key(keys) & (pl.col(START) == pl.col(START).shift())  # came with several chunks
+        return self.index(frame.filter(~again))
 
     def report(self, warnings: Warnings) -> None:
         if self.unusable:
