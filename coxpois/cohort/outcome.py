@@ -82,8 +82,6 @@ def check_blanks(table: Table, column: str, blank_event: str | None) -> None:
 
 def _settle_blanks(table: Table, column: str, distinct: pl.DataFrame, event: pl.Series, meaning: str | None) -> None:
     """Dropping the rows of a cause of death that is blank for the living would leave only the dead."""
-    if distinct["value"].dtype.is_integer() and not distinct["value"].has_nulls():
-        return
     spelt = _spelt(distinct["value"])
     blanks = int(distinct["rows"].filter(spelt.is_null()).sum())
     if blanks and meaning == "censored":
