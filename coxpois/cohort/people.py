@@ -7,6 +7,7 @@ from coxpois.cohort.columns import ROW, START, STOP
 from coxpois.cohort.plan import Plan
 from coxpois.cohort.problems import label
 from coxpois.messages import Warnings, count
+from coxpois.runtime.factorize import continues
 from coxpois.runtime.partitions import Buckets
 from coxpois.runtime.threads import Pool
 from coxpois.runtime.workers import Workers
@@ -39,14 +40,9 @@ def _count_bucket(shared: tuple[str, float], bucket: Buckets, _: Pool) -> tuple[
     in_order = spells[name].is_sorted()
     if not in_order and spells[name].n_unique() == spells.height:
         return spells.height, 0, spells.clear()
-    later, start = _later_rows(spells[name]), spells[START].to_numpy()
+    later, start = np.flatnonzero(continues(spells, [name])), spells[START].to_numpy()
     if not in_order or (start[later] <= start[later - 1]).any():
         spells = spells.sort(name, START, ROW)
-        later, start = _later_rows(spells[name]), spells[START].to_numpy()
+        later, start = np.flatnonzero(continues(spells, [name])), spells[START].to_numpy()
     bad = spells[later[start[later] < spells[STOP].to_numpy()[later - 1] - tolerance]]
     return spells.height - len(later), bad[name].n_unique(), bad.sort(ROW).head(1)
-
-
-def _later_rows(ids: pl.Series) -> np.ndarray:
-    """Those that have the id of the row before."""
-    return (ids[1:] == ids[:-1]).arg_true().to_numpy().astype(np.int64) + 1

@@ -195,6 +195,15 @@ def sort_by(keys: Sequence[np.ndarray]) -> np.ndarray:
     return order
 
 
+def continues(frame: pl.DataFrame, columns: Sequence[str]) -> np.ndarray:
+    """(rows,) whether a row has the values of the row before in all these columns. Null is a value too."""
+    same = np.ones(frame.height, bool)
+    same[:1] = False
+    for name in columns:
+        same[1:] &= frame[name][1:].eq_missing(frame[name][:-1]).to_numpy()
+    return same
+
+
 def bounds(sizes: np.ndarray) -> np.ndarray:
     """Where runs of these sizes begin, and then where the last ends: from (runs,) to (runs + 1,)."""
     return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)

@@ -16,7 +16,7 @@ from coxpois.cohort.ranges import Ranges, finite_ranges
 from coxpois.cohort.sentinels import Extremes, warn_of_sentinels, watch
 from coxpois.cohort.validate_rows import checked_numbers, measured, without_nan
 from coxpois.messages import Warnings, count
-from coxpois.runtime.factorize import factorize
+from coxpois.runtime.factorize import continues, factorize
 from coxpois.runtime.repeated_text import repeated
 from coxpois.tables.names import fold
 from coxpois.tables.values import common_key, to_numbers
@@ -41,30 +41,22 @@ def _blank(series: pl.Series) -> np.ndarray:
     return (series.fill_nan(None) if series.dtype.is_float() else series).is_null().to_numpy()
 
 
-def _same_key(keys: list[str]) -> pl.Expr:
-    """Whether a row has the key of the row before."""
-    return pl.all_horizontal(pl.int_range(pl.len()) > 0, *(pl.col(key) == pl.col(key).shift() for key in keys))
-
-
-def _continues(frame: pl.DataFrame, keys: list[str]) -> np.ndarray:
-    """`_same_key`, (rows,), for keys that have no blanks. It makes no shifted copies of them."""
-    same = np.ones(frame.height, bool)
-    same[:1] = False
-    for key in keys:
-        same[1:] &= frame[key][1:].eq_missing(frame[key][:-1]).to_numpy()
-    return same
+def _next_start(frame: pl.DataFrame, keys: list[str]) -> pl.Expr:
+    """When the key's next interval begins; infinity after its last."""
+    has_next = pl.Series(np.roll(continues(frame, keys), -1))
+    return pl.when(has_next).then(pl.col(START).shift(-1)).otherwise(np.inf)
 
 
 def _in_order(frame: pl.DataFrame, keys: list[str]) -> tuple[pl.DataFrame, np.ndarray]:
-    """Each key's rows together, in order of time, and their `_continues`. The keys may come in any order."""
+    """Each key's rows together, in order of time, and their `continues`. The keys may come in any order."""
     if len(keys) == 1:
-        same, start, key = _continues(frame, keys), frame[START].to_numpy(), frame[keys[0]]
+        same, start, key = continues(frame, keys), frame[START].to_numpy(), frame[keys[0]]
         # Sorted codes still lie together once they have lost their zeros.
         together = key.is_sorted() or (2 * same.sum() >= len(key) and not key.filter(~same).is_duplicated().any())
         if together and not (same[1:] & (start[1:] < start[:-1])).any():
             return frame, same
     frame = frame.sort([*keys, START, LINE], nulls_last=True)
-    return frame, _continues(frame, keys)
+    return frame, continues(frame, keys)
 
 
 def _carried(frame: pl.DataFrame, names: Sequence[str], keys: list[str]) -> pl.DataFrame:
@@ -268,11 +260,11 @@ class Exposure:
     def _filled(self, frame: pl.DataFrame) -> pl.DataFrame:
         """With --gaps carry, blanks take the key's last value, and new intervals fill the time between and after."""
         keys, start, stop, moment = self._link_columns, pl.col(START), pl.col(STOP), _MOMENT * self.tolerance
-        following = pl.when(_same_key(keys).shift(-1)).then(start.shift(-1)).otherwise(np.inf)
         if self.secondary.times_of_day:  # an exit at the midnight that ends a series needs nothing of the next day
-            frame = frame.with_columns(pl.when(following > stop + moment).then(stop + moment).otherwise(stop))
+            last = _next_start(frame, keys) > stop + moment
+            frame = frame.with_columns(pl.when(last).then(stop + moment).otherwise(stop))
         if self.carry:
-            frame = _carried(frame, self.secondary.variables, keys)
+            frame, following = _carried(frame, self.secondary.variables, keys), _next_start(frame, keys)
             fillers = frame.with_columns(stop.alias(START), following.alias(STOP), pl.lit(True).alias(CARRIED))
             frame = _in_order(pl.concat([frame, fillers.filter(stop > start + self.tolerance)]), keys)[0]
         if self.plan.roles.start is None:
@@ -284,7 +276,7 @@ class Exposure:
     def index(self, frame: pl.DataFrame) -> Intervals:
         """Find where each key's rows begin in a sorted frame."""
         keys = self._link_columns
-        begins = np.flatnonzero(~_continues(frame, keys))
+        begins = np.flatnonzero(~continues(frame, keys))
         distinct = frame[keys][begins] if keys else pl.DataFrame(height=len(begins))
         return Intervals(frame, distinct, np.append(begins, frame.height))
 
@@ -307,7 +299,7 @@ class Exposure:
         keys = self._link_columns
         parts = [partitioned] if self.broadcast is None else [self.broadcast.frame, partitioned]
         frame = _in_order(pl.concat(parts, how="diagonal_relaxed"), keys)[0]
-        again = _same_key(keys) & (pl.col(START) == pl.col(START).shift())  # came with several chunks
+        again = continues(frame, [*keys, START])  # came with several chunks
         return self.index(frame.filter(~again))
 
     def report(self, warnings: Warnings) -> None:
