@@ -27,6 +27,11 @@ class ModelOptions:
     robust: str | None = model_option(
         COLUMN, "Sandwich variance, with dfbeta summed within this column, or within combinations A,B.", affects="data"
     )
+    sandwich: str = model_option(
+        choice("corrected", "plain"),
+        "The robust variance: corrected for each group's leverage, with Student's t, or plain as in R.",
+        "corrected",
+    )
     survey_strata: str | None = model_option(
         COLUMN, "A survey's design strata, within which the --robust groups are its sampling units.", affects="data"
     )
