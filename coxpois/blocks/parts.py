@@ -15,7 +15,7 @@ from coxpois.blocks.design_matrix import Covariates
 from coxpois.blocks.index import BlockNotes
 from coxpois.blocks.layout import BlockSizes, Extent
 from coxpois.cohort.cells import as_weighted_events
-from coxpois.cohort.columns import OFFSET
+from coxpois.cohort.columns import OFFSET, WEIGHT
 from coxpois.cohort.exposure.intervals import Exposure
 from coxpois.cohort.linked_rows import StoredChunks
 from coxpois.cohort.plan import Plan
@@ -39,6 +39,7 @@ class PartBuilder:
     leaves: pl.DataFrame
     clusters_of_leaf: Sequence[np.ndarray]  # for each level, (leaves,)
     robust_column: str | None
+    weight_factor: float
     covariates: Covariates
     sizes: BlockSizes
     shelf: Shelf
@@ -72,7 +73,9 @@ class PartBuilder:
     def read(self, stored: StoredChunks, most: int | None = None) -> tuple[pl.DataFrame, SortedPart]:
         """A part's rows, or a sample of about `most` of them."""
         rows, linked = stored.joined(self.plan, self.exposures, most)
-        rows, key = as_weighted_events(self.plan, rows), (*self.leaves.columns, self.robust_column)
+        rows, key = as_weighted_events(self.plan, rows), (*self.leaves.columns, self.robust_column, self.weight_factor)
+        if self.weight_factor != 1:
+            rows = rows.with_columns(pl.col(WEIGHT) * self.weight_factor)
         sorts = {} if self.sorts is None else self.sorts
         if key not in sorts:
             sorts.clear()

@@ -15,9 +15,11 @@ from coxpois.blocks.layout import BlockSizes
 from coxpois.blocks.parts import PartBuilder
 from coxpois.blocks.percentiles import PERCENTILES as PERCENTILES
 from coxpois.blocks.percentiles import percentiles
+from coxpois.cohort.cells import rescaled_counts
 from coxpois.cohort.chunks import rows_in_hand
 from coxpois.cohort.cluster_tree import Tree
 from coxpois.cohort.columns import ROW
+from coxpois.cohort.independence import check_counted_events, is_robust, with_design
 from coxpois.cohort.plan import Plan
 from coxpois.cohort.prepare import PreparedCohort
 from coxpois.cohort.problems import Problems
@@ -36,7 +38,7 @@ from coxpois.runtime.workers import Workers
 class PreparedData:
     """One model's blocks, and what its results need to know of the cohort. It holds none of the cohort's rows."""
 
-    plan: Plan
+    plan: Plan  # from `with_design`
     encoding: Encoding
     counts: Counts
     event_times: EventTimes
@@ -48,6 +50,7 @@ class PreparedData:
     stratum_groups: list[StratumGroup]
     robust_column: str | None  # the column whose values are independent groups; ROW for the rows themselves
     robust: bool  # whether the variance is to be the sandwich
+    effective_scale: float  # the blocks' weights times this vary as counts do; 1 but for sampling weights
     group_entries: int  # robust groups in each block, summed
     labels: Buckets  # the id, --robust and top cluster columns of every input row, in order
     percentiles: dict[str, np.ndarray]  # by variable, weighted by person-time, at PERCENTILES
@@ -98,7 +101,9 @@ def build_blocks(
     most_times = np.diff(event_times.bounds).max()
     budget.require(most_times * event_time_bytes(width), 0.5, "the event times of the largest stratum")
     budget.require(cohort.leaves.height * (width + 2) * 8 * 10, 0.5, "so many clusters")
-    robust_column, robust = _robust_column(plan, cohort.whole_weights, warnings)
+    plan = with_design(cohort, plan, warnings)
+    check_counted_events(cohort, plan)
+    robust_column, scale = _robust_column(plan), _weight_factor(cohort, plan, encoding)
 
     each_row = cohort.row_bytes + 8 * width
     in_memory = cohort.rows.in_memory and rows * each_row <= budget.share(0.9)
@@ -113,7 +118,7 @@ def build_blocks(
     covariates, levels = Covariates(plan, encoding), cohort.tree.levels if cohort.tree else ()
     builder = PartBuilder(
         cohort.plan, cohort.exposures, event_times, cohort.leaves, [level.of_leaf for level in levels], robust_column,
-        covariates, BlockSizes.within(budget, rows, width), shelf, cohort.rows.sorts if in_memory else None,
+        scale, covariates, BlockSizes.within(budget, rows, width), shelf, cohort.rows.sorts if in_memory else None,
         room if in_memory else None,
     )  # fmt: skip
     block_cache, block_index = BlockCache(scratch, pool, budget.share(0.5)), BlockIndex(event_times, len(cohort.leaves))
@@ -126,7 +131,7 @@ def build_blocks(
     return PreparedData(
         plan=plan,
         encoding=encoding,
-        counts=cohort.counts,
+        counts=rescaled_counts(cohort.counts, cohort.weights, scale),
         event_times=event_times,
         tree=cohort.tree,
         leaf_events=block_index.leaf_events,
@@ -135,7 +140,8 @@ def build_blocks(
         block_cache=block_cache,
         stratum_groups=block_index.stratum_groups(),
         robust_column=robust_column,
-        robust=robust,
+        robust=is_robust(plan),
+        effective_scale=cohort.weights.effective_scale / scale if plan.options.weight_kind == "sampling" else 1.0,
         group_entries=block_index.group_entries,
         labels=cohort.labels,
         percentiles=shares,
@@ -143,17 +149,22 @@ def build_blocks(
     )
 
 
-def _robust_column(plan: Plan, whole_weights: bool, warnings: Warnings) -> tuple[str | None, bool]:
-    """The column of independent groups, if one is needed, and whether the variance is to be robust."""
+def _robust_column(plan: Plan) -> str | None:
+    """The column of independent groups, if one is needed."""
     roles = plan.roles
-    robust = bool(roles.robust) or not whole_weights
-    if roles.weight and not robust:
-        warnings.add(
-            f"The weights in '{roles.weight}' are taken as repeat counts. For sampling weights, give --robust."
-        )
-    if not (robust or roles.clusters or plan.options.bootstrap):
-        return None, False
-    return roles.robust or next(iter(roles.clusters), None) or roles.id or ROW, robust
+    if not (is_robust(plan) or roles.clusters or plan.options.bootstrap):
+        return None
+    return roles.robust or next(iter(roles.clusters), None) or roles.id or ROW
+
+
+def _weight_factor(cohort: PreparedCohort, plan: Plan, encoding: Encoding) -> float:
+    """What the weights are multiplied by in the blocks.
+
+    Variances of effects and penalties of splines are weighed against the likelihood, which reads weights as counts.
+    Sampling weights are then put on the scale where they vary as counts do. Otherwise they stay as given, as in R.
+    """
+    shrinks = plan.roles.clusters or any(term.penalised for term in encoding.terms)
+    return cohort.weights.effective_scale if shrinks and plan.options.weight_kind == "sampling" else 1.0
 
 
 def event_time_bytes(width: int) -> int:

@@ -16,7 +16,7 @@ from coxpois.cohort.outcome import Outcome
 from coxpois.cohort.plan import Plan
 from coxpois.cohort.problems import label
 from coxpois.cohort.roles import Roles, primary_roles
-from coxpois.cohort.scan import Counts
+from coxpois.cohort.scan import Counts, Weights
 from coxpois.cohort.validate_rows import Cleaner, _Batch, checked_numbers
 from coxpois.errors import InputError
 from coxpois.options.fields import flag
@@ -50,8 +50,6 @@ def check_cell_options(options: FitOptions) -> None:
     if not options.count:
         raise InputError("--person-time needs --count, the column of each cell's events.")
     asked = [(flag(name), reason) for name, reason in _MEANINGLESS.items() if getattr(options, name, None)]
-    if options.ties == "efron":
-        asked.append(("--ties efron", "the Poisson likelihood is exact, and has no ties to break. Leave it out"))
     if "schoenfeld" in options.residuals:
         asked.append(("--residuals schoenfeld", "cells have no event times. Ask for score residuals"))
     if options.dispersion == "pairs":
@@ -150,6 +148,14 @@ def count_cells(plan: Plan, counts: Counts, frames: Iterable[pl.DataFrame], stra
         loglik_constant=float(constant),
         event_weight=float(totals[2] / by_stratum.sum()),
     )
+
+
+def rescaled_counts(counts: Counts, weights: Weights, factor: float) -> Counts:
+    """The counts of a model whose weights are multiplied by `factor`. Only those of cells depend on it."""
+    if not isinstance(counts, CellCounts):
+        return counts
+    constant = factor * (counts.loglik_constant + weights.of_events * np.log(factor))
+    return replace(counts, loglik_constant=float(constant), event_weight=factor * counts.event_weight)
 
 
 def counted_columns(plan: Plan) -> list[str]:

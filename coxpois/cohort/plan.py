@@ -9,6 +9,7 @@ import polars as pl
 
 from coxpois.cohort.computed import Computed
 from coxpois.cohort.exposure.layout import without_false_keys
+from coxpois.cohort.exposure.periods import is_calendar
 from coxpois.cohort.exposure.secondary import Secondary as Secondary
 from coxpois.cohort.exposure.windows import Window, parse_windows
 from coxpois.cohort.roles import Roles, primary_roles, secondary_roles
@@ -25,6 +26,21 @@ from coxpois.tables.names import fold
 from coxpois.tables.open import Table
 from coxpois.tables.single import common_precision
 from coxpois.tables.usual_names import MOST_DEFAULT_LEVELS, is_code
+
+
+@dataclass(frozen=True)
+class SharedKey:
+    """A secondary table's key, less its calendar columns, where that is not the person: a place, as a rule."""
+
+    table: int  # among the plan's secondaries
+    positions: tuple[int, ...]  # among that table's keys
+    columns: tuple[str, ...]  # of the primary table
+    variables: tuple[str, ...]  # those of the table on which the formula rests
+
+    @property
+    def column(self) -> str:
+        """The column of its values. groups.py makes one for a key of several."""
+        return "/".join(self.columns)
 
 
 @dataclass(frozen=True)
@@ -81,6 +97,27 @@ class Plan:
         return list(dict.fromkeys(key for secondary in self.secondaries for key in secondary.roles.primary_keys))
 
     @cached_property
+    def shared_keys(self) -> list[SharedKey]:
+        sources = [name for made in self.computed if made.name in self.formula.variables for name in made.sources]
+        used, shared = {*self.formula.variables, *sources}, []
+        for number, secondary in enumerate(self.secondaries):
+            keys, variables = secondary.roles.primary_keys, tuple(name for name in secondary.variables if name in used)
+            positions = tuple(i for i, key in enumerate(keys) if not is_calendar(self.primary, key))
+            if variables and positions and self.roles.id not in keys:
+                shared.append(SharedKey(number, positions, tuple(keys[i] for i in positions), variables))
+        return shared
+
+    @property
+    def possible_groups(self) -> list[SharedKey]:
+        """The keys that may become the robust groups. independence.py chooses, once the rows are known."""
+        return self.shared_keys if self.options.robust is None and not self.options.clusters else []
+
+    @property
+    def counts_tie(self) -> bool:
+        """Whether an event of weight n is n tied events, which only Efron's method can tell from one."""
+        return self.options.weight_kind == "counts" and self.options.ties == "efron"
+
+    @cached_property
     def covariates(self) -> list[str]:
         """What the model needs of the primary table, roles aside."""
         return list(
@@ -99,7 +136,8 @@ class Plan:
             name for condition in self.conditions for name in condition.variables if name not in self.time_varying
         ]
         read = named_columns(self.options.scenario, self.primary.schema.keys() - self.time_varying)
-        return list(dict.fromkeys([*self.roles.columns, *self.keys, *self.covariates, *tested, *sorted(read)]))
+        groups = [key.column for key in self.possible_groups]
+        return list(dict.fromkeys([*self.roles.columns, *self.keys, *groups, *self.covariates, *tested, *sorted(read)]))
 
     @property
     def schema(self) -> dict[str, pl.DataType]:

@@ -16,7 +16,7 @@ from coxpois.cohort.intake import Intake
 from coxpois.cohort.linked_rows import LinkedRows
 from coxpois.cohort.plan import Plan
 from coxpois.cohort.problems import Problems
-from coxpois.cohort.scan import Counts, EventTimes, check_nesting, nesting_columns
+from coxpois.cohort.scan import Counts, EventTimes, Weights, check_nesting, nesting_columns
 from coxpois.cohort.sharing import grouping_columns, naming_columns, required_of, variables_of, why_apart
 from coxpois.cohort.validate_rows import Cleaner
 from coxpois.errors import InputError
@@ -48,7 +48,8 @@ class PreparedCohort:
     labels: Buckets  # the `naming` columns of every input row, in order
     naming: dict[str, bool]  # the id, --robust and top cluster columns, and whether each has a missing value
     incomplete: frozenset[str]  # the primary's columns whose missing values dropped rows
-    whole_weights: bool  # whether every weight is a whole number
+    weights: Weights
+    people_with_several_events: int
     warnings: tuple[str, ...]
     budget: Budget
     row_bytes: float  # memory for one row while it is checked, linked or sorted
@@ -80,9 +81,8 @@ class PreparedCohort:
         if reason := why_apart(plan, prepared):
             return reason
         variables, carried = variables_of(plan), variables_of(prepared)
-        if not self._grouped_as(plan) and not (
-            set(grouping_columns(plan)) <= set(self.leaves.columns) and set(naming_columns(plan)) <= set(self.naming)
-        ):
+        grouped = self._grouped_as(plan) or set(grouping_columns(plan)) <= set(self.leaves.columns)
+        if not (grouped and set(naming_columns(plan)) <= set(self.naming)):
             return "the model differs in --clusters or --robust"
         required, lost = required_of(plan), required_of(prepared)
         if absent := (variables - carried) | (set(plan.covariates) - lost):
@@ -136,7 +136,8 @@ def prepare_cohort(
     rows.pool_intervals(workers)
     for report in (cleaner.report, *(exposure.report for exposure in exposures), coverage.report):
         report(warnings)
-    counts, tree = scan.counts(cleaner.tolerance, workers, warnings), None
+    people = scan.people(cleaner.tolerance, workers, warnings)
+    counts, tree = scan.counts(people.count), None
     if not counts.events and not problems.messages:
         problems.refuse(_why_no_events(plan, counts, warnings))
     with problems.catching():
@@ -161,7 +162,8 @@ def prepare_cohort(
         labels=intake.labels,
         naming={name: name in intake.blank_labels for name in naming},
         incomplete=frozenset(name for name, blanks in cleaner.missing.items() if blanks),
-        whole_weights=scan.whole_weights,
+        weights=scan.weights,
+        people_with_several_events=people.with_several_events,
         warnings=tuple(warnings),
         budget=budget,
         row_bytes=chunking.row_bytes,

@@ -9,7 +9,8 @@ import numpy as np
 import polars as pl
 
 from coxpois.cohort.columns import EVENT, ORIGIN, ROW, START, STOP, TIME_AT_RISK, WEIGHT
-from coxpois.cohort.people import count_people
+from coxpois.cohort.outcome import events_in
+from coxpois.cohort.people import People, count_people
 from coxpois.cohort.plan import Plan
 from coxpois.cohort.problems import label
 from coxpois.cohort.ties import tie_anchors
@@ -41,6 +42,31 @@ class Counts:
     strata: int
     event_times: int
     dates: bool
+
+
+@dataclass(frozen=True)
+class Weights:
+    """Totals of the --weight column over the rows that are used."""
+
+    whole: bool = True  # whether every weight is a whole number
+    of_events: float = 0.0
+    squares_of_events: float = 0.0
+
+    @classmethod
+    def of(cls, plan: Plan, rows: pl.DataFrame) -> "Weights":
+        if not plan.roles.weight:
+            return cls()
+        weight, events = rows[WEIGHT].to_numpy(), events_in(rows, rows[EVENT].to_numpy(), plan.count_column)
+        return cls(bool((weight == np.round(weight)).all()), float(weight @ events), float(weight**2 @ events))
+
+    def __add__(self, other: "Weights") -> "Weights":
+        squares = self.squares_of_events + other.squares_of_events
+        return Weights(self.whole and other.whole, self.of_events + other.of_events, squares)
+
+    @property
+    def effective_scale(self) -> float:
+        """Sampling weights times this have the same sum as their squares, so that events vary as counts would."""
+        return self.of_events / self.squares_of_events
 
 
 @dataclass(frozen=True)
@@ -92,7 +118,7 @@ class Summary:
     events: int
     without_id: int
     person_time: float
-    whole_weights: bool
+    weights: Weights
     strata: _Distinct
     leaves: _Distinct
     event_times: _Distinct
@@ -102,7 +128,7 @@ class Summary:
     @classmethod
     def of(cls, plan: Plan, rows: pl.DataFrame, scratch: Scratch | None, buckets: int) -> tuple["Summary", Codes]:
         """The rows have TIME_AT_RISK. Their spells go into this many buckets, in `scratch` if there is one."""
-        roles, weight = plan.roles, rows[WEIGHT].to_numpy() if plan.roles.weight else None
+        roles = plan.roles
         (strata, stratum), (leaves, leaf), spells = side_by_side(
             partial(_Distinct.of, rows, roles.strata),
             partial(_Distinct.of, rows, roles.clusters),
@@ -114,7 +140,7 @@ class Summary:
             events=len(events),
             without_id=rows[roles.id].null_count() if roles.id else rows.height,
             person_time=float(rows[TIME_AT_RISK].sum()),
-            whole_weights=weight is None or bool((weight == np.round(weight)).all()),
+            weights=Weights.of(plan, rows),
             strata=strata,
             leaves=leaves,
             event_times=_exits(strata.labels, stratum[events], analysis_time(rows, STOP)[events]),
@@ -128,7 +154,7 @@ def _spells(rows: pl.DataFrame, name: str | None, scratch: Scratch | None, bucke
     """The times of the rows that have an id, in the column `name`."""
     spells = Buckets(scratch)
     if name and rows[name].count():
-        named = rows[list(dict.fromkeys([name, START, STOP, ROW]))]
+        named = rows[list(dict.fromkeys([name, START, STOP, EVENT, ROW]))]
         named = named.filter(named[name].is_not_null()) if named[name].has_nulls() else named
         spells.scatter(named, hash_buckets(named[[name]], buckets))
     return spells
@@ -171,7 +197,7 @@ class Scan:
         self.plan, self.budget, self._spells = plan, budget, Buckets(None)
         self.rows = self.events = self._without_id = 0
         self.person_time = 0.0
-        self.whole_weights = True
+        self.weights = Weights()
         self.strata = self.leaves = self.nesting = self._event_times = _Distinct()
 
     def add(self, chunk: Summary) -> None:
@@ -179,7 +205,7 @@ class Scan:
         self.events += chunk.events
         self._without_id += chunk.without_id
         self.person_time += chunk.person_time
-        self.whole_weights &= chunk.whole_weights
+        self.weights += chunk.weights
         self.strata += chunk.strata
         self.leaves += chunk.leaves
         self.nesting += chunk.nesting
@@ -196,9 +222,12 @@ class Scan:
             expected = 3 * held * self.plan.primary.height / self.rows
             self.budget.require(expected, 0.3, "so many distinct event times (rounding the times makes fewer)")
 
-    def counts(self, tolerance: float, workers: Workers, warnings: Warnings) -> Counts:
-        """To be called once, after the last chunk."""
-        people = self._without_id + count_people(self.plan, self._spells, tolerance, workers, warnings)
+    def people(self, tolerance: float, workers: Workers, warnings: Warnings) -> People:
+        """To be called once, after the last chunk. A row with no id is a person."""
+        named = count_people(self.plan, self._spells, tolerance, workers, warnings)
+        return People(named.count + self._without_id, named.with_several_events)
+
+    def counts(self, people: int) -> Counts:
         return Counts(
             self.plan.primary.height, self.rows, people, self.events, self.person_time, self.strata.labels.height,
             self._event_times.labels.height, self.plan.dates,

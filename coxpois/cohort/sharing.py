@@ -56,7 +56,8 @@ def grouping_columns(plan: Plan) -> list[str]:
 def naming_columns(plan: Plan) -> list[str]:
     """The columns that name an input row in the model's results. The residuals of cells need their counts too."""
     roles, count = plan.roles, plan.roles.event if plan.options.count else None
-    return list(_distinct(filter(None, [roles.id, roles.robust, *roles.clusters[:1], count])))
+    groups = [roles.robust, *(key.column for key in plan.possible_groups)]
+    return list(_distinct(filter(None, [roles.id, *groups, *roles.clusters[:1], count])))
 
 
 def variables_of(plan: Plan) -> set[str]:

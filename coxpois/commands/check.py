@@ -8,7 +8,6 @@ from coxpois.cohort.exposure.gaps import time_amount
 from coxpois.cohort.plan import Plan
 from coxpois.cohort.prepare import PreparedCohort, prepare_cohort
 from coxpois.cohort.problems import Problems
-from coxpois.cohort.shared_exposure import warn_of_shared_exposure
 from coxpois.commands.estimate import make_structure, make_sweep, warn_aliased
 from coxpois.commands.fit import check_options, scratch_for
 from coxpois.commands.load import planned
@@ -76,7 +75,6 @@ def check(options: FitOptions) -> Check:
                 warnings.extend(plan.warnings)
                 cohort = prepare_cohort(plan, Budget.of(options.memory), scratch, pool, warnings, problems)
                 _describe_cohort(cohort, result)
-                warn_of_shared_exposure(cohort, plan, warnings)
                 _check_model(cohort, scratch, pool, warnings, problems)
                 for by_plan, name in zip(by_plans, options.by, strict=True):
                     with problems.catching():

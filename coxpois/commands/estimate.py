@@ -13,7 +13,6 @@ from coxpois.blocks.prepare import PreparedData, build_blocks, event_time_bytes,
 from coxpois.cohort.plan import Plan
 from coxpois.cohort.prepare import PreparedCohort, prepare_cohort
 from coxpois.cohort.problems import Problems
-from coxpois.cohort.shared_exposure import warn_of_shared_exposure
 from coxpois.commands.optional_outputs import add_extras, add_reader_tables, check_extras
 from coxpois.inference.coefficients import coefficient_table, increments, joint_tests
 from coxpois.inference.exposure_response import add_curves
@@ -23,7 +22,6 @@ from coxpois.inference.levels import count_levels
 from coxpois.inference.leverage import guarded_covariance
 from coxpois.inference.poisson import finish_poisson
 from coxpois.inference.record import Record, Tables
-from coxpois.inference.sampling_weights import warn_of_sampling_weights
 from coxpois.inference.sandwich import robust_variance
 from coxpois.inference.survey import SurveyDesign, read_design
 from coxpois.messages import Warnings, count, listing, stage
@@ -57,7 +55,8 @@ def make_sweep(data: PreparedData, blocks: BlockSource) -> Sweep:
     """The sweep over a model's blocks, wherever `blocks` holds them."""
     width, efron = len(data.columns), data.plan.options.ties == "efron"
     batch = data.budget.share(0.3) // event_time_bytes(width)
-    return Sweep(blocks, data.stratum_groups, width, data.columns, data.leaf_events, efron, batch)
+    groups, counts_tie = data.stratum_groups, data.plan.counts_tie
+    return Sweep(blocks, groups, width, data.columns, data.leaf_events, efron, batch, counts_tie=counts_tie)
 
 
 def make_structure(data: PreparedData, warnings: Warnings) -> "Structure | None":
@@ -94,7 +93,6 @@ def estimate(
         data = build_blocks(
             cohort, plan, encoding, scratch, pool, warnings, release=release, cluster=cluster, room=room
         )
-    warn_of_shared_exposure(cohort, plan, warnings)
     del cohort  # and with it the secondary tables
     with stage("structure"):
         per, structure = increments(data), make_structure(data, warnings)
@@ -182,7 +180,6 @@ def _solve(
         with stage("random_effects"):
             random = solve_random(model.sweep, structure, options, plain.beta, warnings, **settings)
         model = replace(model, random=random)
-        warn_of_sampling_weights(model, warnings)
     if not (plain.converged and (model.random or plain).converged):
         advice = "" if model.random and model.random.stuck else " Raise --max-iterations, or simplify the model."
         warnings.add("The fit did not converge, so do not report it." + advice)

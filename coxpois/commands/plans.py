@@ -52,10 +52,12 @@ class Planner:
         _check_names(derivation, options)
         named = options
         if columns := group_columns(primary, options):
-            primary = self._grouped.setdefault((id(primary), columns), with_groups(primary, columns))
+            primary = self._with_groups(primary, columns)
             named = replace(options, robust="/".join(columns))
         plan = make_plan(primary, secondaries, named, cell_roles(primary, named) if cells else None, computed)
-        plan = replace(plan, options=options)
+        for columns in dict.fromkeys(key.columns for key in plan.possible_groups):
+            primary = self._with_groups(primary, columns)
+        plan = replace(plan, options=options, primary=primary)
         if cells:
             check_cell_links(plan)
         if derivation.columns:
@@ -67,6 +69,9 @@ class Planner:
             raise InputError(f"--split-at makes a factor '{BAND}', which the formula does not use. Add pm25:{BAND}.")
         key = (options.split_at, plan.dates, bool(plan.roles.origin))
         return with_bands(plan, self._bands.setdefault(key, band_table(*key)))
+
+    def _with_groups(self, primary: Table, columns: tuple[str, ...]) -> Table:
+        return self._grouped.setdefault((id(primary), columns), with_groups(primary, columns))
 
     def needed(self, plans: Sequence[Plan]) -> list[list[str]]:
         """For each table, the columns that any of the plans reads, or derives its own from."""

@@ -43,6 +43,7 @@ def subgroup_plan(plan: Plan, value: pl.Series, whole: Record) -> Plan:
         option: {key: given for key, given in getattr(options, option).items() if fold(key) != fold(name)}
         for option in ("per", "reference", "curve", "curve_at")
     }
+    changes["weight_kind"] = whole["options"]["weight_kind"]  # a subgroup's own weights may all be whole
     for variable, percentiles in whole["percentiles"].items():
         spread = float(np.ptp(np.interp([0.25, 0.75], PERCENTILES, percentiles)))
         changes["per"] |= {

@@ -18,7 +18,7 @@ _SPELL_BYTES = 500  # its two records, while they are sorted
 
 def is_robust(cohort: PreparedCohort) -> bool:
     """As in a fit: whole weights are repeat counts, unless --robust is given."""
-    return bool(cohort.plan.roles.robust) or not cohort.whole_weights
+    return bool(cohort.plan.roles.robust) or not cohort.weights.whole
 
 
 class Units:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from coxpois.cohort.shared_exposure import MANY_PLACES, spatial_advice
+from coxpois.cohort.independence import MANY_PLACES, spatial_advice
 from coxpois.diagnostics.moran import independence_test, moran, outlines, places
 from coxpois.inference.fitted_model import FittedModel
 from coxpois.inference.record import Record, Tables
@@ -78,5 +78,5 @@ def _state_independence(levels: tuple[Level, ...], record: Record, nugget: str, 
         warnings.add(
             f"The interval of {listing(terms, 3)} assumes no spatial correlation among the "
             f"{count(len(many[-1].clusters), 'cluster')} of '{name}'. If they are places and near ones are alike, "
-            f"it is too narrow. To allow for that, give {spatial_advice(name, nugget)}."
+            f"it is too narrow. To allow for that, give {spatial_advice(name)}."
         )

@@ -27,6 +27,7 @@ class Parameters:
     effects: Array | None = None  # (leaves,) the random effects U, which multiply the risk
     expected_information: bool = False  # the hazard comes from U, and all else from U = 1
     resample: tuple[Array, Array] | None = None  # the robust groups' codes, sorted, and how often each is drawn
+    counts_tie: bool = False  # under Efron's ties an event of weight n is n events, and not one, as in R
 
 
 _Risks = tuple[Array, Array, Array, Array, Array, float]
@@ -121,7 +122,8 @@ class RowRisks:
         totals = RiskSetSums(self.shift, event_eta, deaths, risk, roundoff_bound, working_risk_sum, sums)
         if self.point.efron:
             failing = a[events] * self.factor[self.event_intervals]
-            totals.tied = tally(self.event_time_index, None if self.draws is None else self.draws[events], time_count)
+            repeats = self.weight if self.point.counts_tie else self.draws
+            totals.tied = tally(self.event_time_index, None if repeats is None else repeats[events], time_count)
             totals.tied_working_risk = tally(self.event_time_index, failing, time_count)
             true_risk = (
                 failing * self.effect[events]

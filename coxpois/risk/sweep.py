@@ -58,6 +58,7 @@ class Sweep:
     batch_times: int  # how many time indices of strata that span several blocks may be in memory at once
     resample: tuple[Array, Array] | None = None  # as in `Parameters`
     penalty: Array | None = None  # by coefficient: `evaluate` takes penalty * beta^2 / 2 off the log-likelihood
+    counts_tie: bool = False  # as in `Parameters`
 
     def keeping(self, terms: Array) -> "Sweep":
         """The sweep of a model with only these coefficients."""
@@ -67,7 +68,7 @@ class Sweep:
         """The parameters for a job, from `beta` (coefficients,) and `effects` (leaves,). Other columns get 0."""
         full = np.zeros(self.width)
         full[self.columns] = beta
-        return Parameters(full, self.efron, effects, expected and effects is not None, self.resample)
+        return Parameters(full, self.efron, effects, expected and effects is not None, self.resample, self.counts_tie)
 
     def run(self, point: Parameters, job: jobs.Job) -> Iterator[tuple[StratumGroup, Any, Any]]:
         """For each block: its strata, the job's result for them (None after their first block), and for the block."""

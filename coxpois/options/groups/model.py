@@ -23,9 +23,12 @@ class ModelOptions:
         TEXT, "The covariates, as in 'pm25 + C(education)'. Default: columns with no role."
     )
     reference: dict[str, str] = model_option(pairs("COL=LEVEL", VALUE), "The reference level of a factor.", {})
-    ties: str = model_option(choice("breslow", "efron"), "How tied event times are handled.", "breslow")
+    ties: str = model_option(choice("efron", "breslow"), "How tied event times are handled.", "efron")
     robust: str | None = model_option(
-        COLUMN, "Sandwich variance, with dfbeta summed within this column, or within combinations A,B.", affects="data"
+        COLUMN,
+        "Sandwich variance, whose independent groups are this column's values, or combinations A,B. Default: without "
+        '--clusters, the key of a shared exposure, or else the id if some have several events. "" for none.',
+        affects="data",
     )
     sandwich: str = model_option(
         choice("corrected", "plain"),

@@ -41,6 +41,12 @@ class TableOptions:
         NAMES, "Columns whose combinations have their own baseline hazard. Default: stratum or strata."
     )
     weight: str | None = table_option(COLUMN, "Case weight: how many people the row stands for.")
+    weight_kind: str | None = table_option(
+        choice("sampling", "counts"),
+        "Whether the weights undo a sampling, or count identical rows. Default: sampling, if a weight is fractional or "
+        "--robust is given; else the run asks.",
+        affects="model",
+    )
     multiplier: str | None = table_option(COLUMN, "A factor on the row's hazard.")
     offset: str | None = table_option(COLUMN, "A term added to the row's log hazard.")
     secondary_start: str | None = table_option(COLUMN, "Start of a secondary table's intervals, if named otherwise.")

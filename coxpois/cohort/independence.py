@@ -1,0 +1,142 @@
+"""What a model may take as independent, and what its weights mean: the defaults that only the rows can settle.
+
+People who share a place's exposure are not independent, nor are one person's several events, and a sampling weight is
+not so many people. Each calls for the robust variance, unless --clusters models the likeness or --robust "" declines.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import polars as pl
+
+from coxpois.cohort.columns import key_column
+from coxpois.cohort.plan import Plan, SharedKey
+from coxpois.cohort.prepare import PreparedCohort
+from coxpois.errors import InputError
+from coxpois.messages import Warnings, count, listing, note
+
+FEWEST_GROUPS = 5  # with fewer, a sandwich says next to nothing
+MANY_PLACES = 200  # so many lie close enough together that spatial correlation must be expected
+MOST_COUNTED_EVENTS = 500_000_000  # under Efron's ties each is a step of every sweep
+_MOST_COUNTED_PLACES = 2_000_000  # more distinct keys than this are not held in memory
+
+
+def with_design(cohort: PreparedCohort, plan: Plan, warnings: Warnings) -> Plan:
+    """The plan with its robust groups (`roles.robust`), `--weight-kind` and `--ties` as they will be used."""
+    ties = "breslow" if plan.options.count else plan.options.ties  # for cells that is the exact Poisson likelihood
+    plan = replace(plan, options=replace(plan.options, weight_kind=_weight_kind(cohort, plan), ties=ties))
+    robust = plan.roles.robust or _default_groups(cohort, plan, warnings)
+    if not plan.roles.clusters and robust:
+        _warn_of_near_places(cohort, plan, robust, warnings)
+    return replace(plan, roles=replace(plan.roles, robust=robust))
+
+
+def is_robust(plan: Plan) -> bool:
+    """Whether a plan from `with_design` has the sandwich variance."""
+    return bool(plan.roles.robust) or plan.options.weight_kind == "sampling"
+
+
+def spatial_advice(place: str) -> str:
+    return f"--clusters {place} with --locations {place}=FILE or --boundaries {place}=FILE"
+
+
+def _weight_kind(cohort: PreparedCohort, plan: Plan) -> str | None:
+    options, name = plan.options, plan.roles.weight
+    if not name:
+        return None
+    if options.weight_kind:
+        return options.weight_kind
+    if options.robust or options.survey_strata or not cohort.weights.whole:
+        return "sampling"
+    raise InputError(
+        f"Every weight in '{name}' is a whole number, which can mean two things with very different intervals. Give "
+        "--weight-kind sampling if the rows were sampled and weighted up, as in a survey, or --weight-kind counts if "
+        "each row stands for so many identical people who were all observed."
+    )
+
+
+def check_counted_events(cohort: PreparedCohort, plan: Plan) -> None:
+    """For a plan from `with_design`."""
+    if plan.counts_tie and cohort.weights.of_events > MOST_COUNTED_EVENTS:
+        raise InputError(
+            f"The weights in '{plan.roles.weight}' count {cohort.weights.of_events:,.0f} events, and Efron's ties take "
+            f"at most {MOST_COUNTED_EVENTS:,}. Give --ties breslow, or --weight-kind sampling if they are not counts."
+        )
+
+
+def _default_groups(cohort: PreparedCohort, plan: Plan, warnings: Warnings) -> str | None:
+    roles, recurrent = plan.roles, cohort.people_with_several_events
+    if plan.options.robust == "":
+        return None
+    if roles.clusters:
+        if recurrent and roles.id not in roles.clusters and not is_robust(plan):
+            warnings.add(
+                f"Some values of '{roles.id}' have several events. If people differ in ways that the model lacks, give "
+                f"--clusters {','.join([*roles.clusters, str(roles.id)])}, or --robust {roles.clusters[0]}."
+            )
+        return None
+    if key := _coarsest_key(cohort, plan.possible_groups, warnings):
+        note(f"The variance is robust by '{key.column}', as all in one share the same {listing(key.variables, 3)}.")
+        return key.column
+    if recurrent:
+        note(f"The variance is robust by '{roles.id}', as some have several events.")
+        return roles.id
+    return None
+
+
+def _coarsest_key(cohort: PreparedCohort, keys: Sequence[SharedKey], warnings: Warnings) -> SharedKey | None:
+    """Of the keys that people share and that have enough values, the one with the fewest."""
+    if not keys:
+        return None
+    combinations, rows = _combinations(cohort, list(dict.fromkeys(key.column for key in keys)))
+    values = {key: combinations[key.column].n_unique() for key in keys}
+    shared = [key for key in keys if values[key] < min(rows, cohort.counts.people)]  # or else it names the people
+    for key in (key for key in shared if 1 < values[key] < FEWEST_GROUPS):
+        warnings.add(
+            f"'{key.column}' has only {values[key]} values, too few to tell whether they differ in more than "
+            f"{listing(key.variables, 3)}. The interval is right only if they do not."
+        )
+    usable = [key for key in shared if values[key] >= FEWEST_GROUPS]
+    if not usable:
+        return None
+    coarsest = min(usable, key=values.__getitem__)
+    for key in usable:
+        if key.column != coarsest.column and combinations.n_unique([key.column, coarsest.column]) > values[key]:
+            warnings.add(
+                f"The variance is robust by '{coarsest.column}', whose groups split those of '{key.column}'. If people "
+                f"in one '{key.column}' are alike, the interval of {listing(key.variables, 3)} is too narrow: read it "
+                f"from a fit with --robust {key.column.replace('/', ',')}."
+            )
+    return coarsest
+
+
+def _combinations(cohort: PreparedCohort, columns: list[str]) -> tuple[pl.DataFrame, int]:
+    """The distinct values of these columns in the rows that are used, and how many rows were looked at."""
+    found: list[pl.DataFrame] = []
+    rows = 0
+    for frame, _ in cohort.rows.samples(columns):
+        found = [pl.concat([*found, frame[columns].unique()]).unique()]
+        rows += frame.height
+        if found[0].height > _MOST_COUNTED_PLACES:
+            break
+    return found[0], rows
+
+
+def _warn_of_near_places(cohort: PreparedCohort, plan: Plan, robust: str, warnings: Warnings) -> None:
+    """Robust groups allow for a shared place, unless each is one person, but not for the likeness of near places."""
+    for key in plan.shared_keys:
+        table = cohort.exposures[key.table].broadcast
+        places = 0 if table is None else table.keys.n_unique([key_column(i) for i in key.positions])
+        if not 0 < places <= cohort.counts.people / 2:
+            continue
+        if robust == plan.roles.id and plan.roles.robust:
+            warnings.add(
+                f"Everyone in one '{key.column}' shares the same {listing(key.variables)}, and --robust {robust} takes "
+                f"them as independent. If they are not, the interval is too narrow: leave out --robust."
+            )
+        elif places >= MANY_PLACES:
+            warnings.add(
+                f"The robust interval of {listing(key.variables, 3)} assumes no spatial correlation between the groups "
+                f"of '{robust}'. If near ones among the {count(places, 'place')} are alike, it is too narrow. To allow "
+                f"for that, give {spatial_advice(key.columns[0])}."
+            )
