@@ -79,6 +79,11 @@ def fit(*arguments, **options):
         return coxpois.fit(*arguments, **options)
 
 
+def textbook_fit(*arguments, **options):
+    """Breslow's ties, no robust groups unless they are named, and R's sandwich: what the dense algebra spells out."""
+    return fit(*arguments, **{"ties": "breslow", "robust": "", "sandwich": "plain"} | options)
+
+
 @contextmanager
 def budget(total=1 << 30, block_rows=32_768):
     """Budgets and blocks far smaller than a user could ask for, so that a small cohort takes every path."""
@@ -102,7 +107,7 @@ def at_sweep(number, action):
 
 
 def sweep_of(primary, **keywords):
-    options = resolve(FitOptions, {"primary": primary, **keywords})
+    options = resolve(FitOptions, {"primary": primary, "ties": "breslow", **keywords})
     tables = open_sources(options, Warnings())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", coxpois.FitWarning)

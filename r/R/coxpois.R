@@ -32,7 +32,7 @@ coxpois <- function(formula, data = NULL, secondary = NULL, ..., weights, subset
 
 warn_of_differences <- function(record, cohort) {
   if (isFALSE(cohort$options[["robust"]]) && !is.null(record[["robust"]])) {
-    caution("The variance is robust despite robust = FALSE, as weights are not whole. `naive.var` has the other.")
+    caution("The variance is robust despite robust = FALSE, as the weights are sampling weights. `naive.var` has the other.")
   }
   if (length(cohort$learnt) && record$rows < record$input_rows) {
     caution(
@@ -101,32 +101,20 @@ subset_condition <- function(expr, cohort) {
   sprintf("\"%s\"", add_column(cohort, check_rows(keep, expr, cohort$rows) %in% TRUE, NULL, "never", "subset"))
 }
 
-# coxph() takes robust = TRUE, and assumes it where an `id` has several events.
+# coxph() takes robust = TRUE or FALSE, where Python takes a column or "".
 with_robust <- function(options, cohort) {
-  robust <- options[["robust"]]
   id <- if (!identical(options[["id"]], "")) options[["id"]]
-  if (is.logical(robust)) options$robust <- NULL
-  if (isTRUE(robust)) {
+  if (isFALSE(options[["robust"]])) options$robust <- ""
+  if (isTRUE(options[["robust"]])) {
     if (is.null(id) && is.null(cohort$frame)) refuse("With a path, robust = TRUE needs `id`. Or write cluster().")
     options$robust <- if (is.null(id)) add_column(cohort, seq_len(cohort$rows), NULL, "never", "row") else id
-  } else if (is.null(robust) && !is.null(id) && is.null(options[["clusters"]]) && is.null(options[["count"]])) {
-    columns <- c(cohort$made, cohort$frame)
-    if (is.null(events <- columns[[options$event]]) || is.null(columns[[id]])) {
-      note("`id` alone gives no robust variance here. If people have several events, add cluster(", id, ").")
-    } else {
-      happened <- events %in% if (is.null(options[["event_value"]])) 1 else options[["event_value"]]
-      if (anyDuplicated(columns[[id]][happened])) options$robust <- id
-    }
   }
   options
 }
 
-# As in coxph(), ties are Efron's, and no column takes a role because of its name. R's temporary folder is private.
+# As in coxph(), no column takes a role because of its name. R's temporary folder is private.
 with_defaults <- function(options, cohort) {
-  defaults <- list(
-    strata = "", id = "", ties = if (is.null(options[["count"]])) "efron",
-    scratch = if (is.null(options[["scheduler"]])) tempdir(check = TRUE)
-  )
+  defaults <- list(strata = "", id = "", scratch = if (is.null(options[["scheduler"]])) tempdir(check = TRUE))
   if (length(cohort$text)) options$text <- as.list(c(unlist(strsplit(c(options[["text"]], ""), ",")), cohort$text))
   c(options, defaults[setdiff(names(defaults), names(options))])
 }

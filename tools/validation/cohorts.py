@@ -27,6 +27,11 @@ def independent(rng: np.random.Generator, truth: dict[str, float], draws: int, *
     return Places({"city": np.arange(cities)}, exposure, _gamma(rng, np.ones((draws, cities)), truth["city.variance"]))
 
 
+def alike(rng: np.random.Generator, truth: dict[str, float], draws: int, *, cities: int) -> Places:
+    """Places that differ in their exposure alone."""
+    return Places({"city": np.arange(cities)}, rng.normal(size=cities), np.ones((draws, cities)))
+
+
 def nested(rng: np.random.Generator, truth: dict[str, float], draws: int, *, cities: int, zips: int) -> Places:
     above, city = independent(rng, truth, draws, cities=cities), np.repeat(np.arange(cities), zips)
     effects = _gamma(rng, above.effects[:, city], truth["zip.variance"])

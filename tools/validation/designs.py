@@ -69,7 +69,7 @@ def yearly_exposure(rng: np.random.Generator, places: Places, sizes: Sizes, haza
 
 def yearly_times(rng: np.random.Generator, places: Places, sizes: Sizes, hazard: float) -> Study:
     """Only the year of leaving is known."""
-    return people(rng, places, sizes, hazard).with_columns((YEARS * pl.col("stop")).ceil()), {"ties": "efron"}
+    return people(rng, places, sizes, hazard).with_columns((YEARS * pl.col("stop")).ceil()), {}
 
 
 def weighted_sample(rng: np.random.Generator, places: Places, sizes: Sizes, hazard: float) -> Study:
@@ -80,11 +80,21 @@ def weighted_sample(rng: np.random.Generator, places: Places, sizes: Sizes, haza
     return sample.with_columns(pl.col("weight") / pl.col("weight").mean()), {"weight": "weight"}
 
 
-def rescaled_sample(rng: np.random.Generator, places: Places, sizes: Sizes, hazard: float) -> Study:
-    """The same survey, with its weights on the scale that the fit's warning advises."""
+def national_survey(rng: np.random.Generator, places: Places, sizes: Sizes, hazard: float) -> Study:
+    """The same survey, whose weights are whole numbers in the thousands, as agencies publish them."""
     sample, keywords = weighted_sample(rng, places, sizes, hazard)
-    weights = sample.filter("event")["weight"].to_numpy()
-    return sample.with_columns(pl.col("weight") * weights.sum() / (weights @ weights)), keywords
+    weight = (2000 * pl.col("weight") / pl.col("weight").min()).round()
+    return sample.with_columns(weight), keywords | {"weight_kind": "sampling"}
+
+
+def recurrent_events(rng: np.random.Generator, places: Places, sizes: Sizes, hazard: float) -> Study:
+    """Each place is one person, who stays at risk after an event. A row runs from one event to the next."""
+    cohort, risk = residents(rng, places, sizes)
+    person = np.repeat(np.arange(len(risk)), rng.poisson(hazard * risk) + 1)
+    last = np.append(person[1:] != person[:-1], True)
+    stop = np.where(last, 1.0, rng.random(len(person)))
+    rows = cohort[person].with_columns(id=person, stop=stop, event=~last).drop("city").sort("id", "stop")
+    return rows.with_columns(start=pl.col("stop").shift(fill_value=0.0).over("id")), {}
 
 
 def _follows(rng: np.random.Generator, values: np.ndarray, groups: int) -> np.ndarray:

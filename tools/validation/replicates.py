@@ -13,7 +13,7 @@ from typing import Any
 import coxpois
 
 from .cohorts import BETA
-from .scenarios import METHODS, SCENARIOS, simulate
+from .scenarios import METHODS, SCENARIOS, WITHOUT_CLUSTERS, simulate
 
 FORMAT_VERSION = 1
 Job = tuple[str, str, int]  # scenario, method, replicate
@@ -22,7 +22,7 @@ Record = dict[str, Any]
 
 def fit_one(job: Job) -> Record:
     name, method, replicate = job
-    cohort, design = simulate(name, replicate, random_effects=method != "robust")
+    cohort, design = simulate(name, replicate, random_effects=method not in WITHOUT_CLUSTERS)
     record = {"format_version": FORMAT_VERSION, "scenario": name, "method": method, "replicate": replicate}
     record |= {"people": cohort.height, "events": int(cohort["event"].sum())}
     keywords, started = METHODS[method] | design, time.process_time()

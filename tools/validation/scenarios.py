@@ -8,11 +8,14 @@ from functools import partial
 import numpy as np
 
 from . import designs
-from .cohorts import Places, decay, independent, moving_average, nested
+from .cohorts import Places, alike, decay, independent, moving_average, nested
 
-# The robust fit gives the plain Cox standard error too.
+# The first three are fitted without --clusters. The first two give the plain Cox standard error too.
+WITHOUT_CLUSTERS = ("no option", "robust", "breslow")
 METHODS: dict[str, dict[str, str]] = {
+    "no option": {},
     "robust": {"robust": "city"},
+    "breslow": {"ties": "breslow"},
     "moments": {"dispersion": "moments"},
     "default": {},
     "gamma": {"dispersion": "gamma"},
@@ -33,6 +36,7 @@ class Scenario:
 _DECAY = Scenario(partial(decay, cities=60), {"city.variance": 0.05, "city.range": 100})
 _FORTY = Scenario(partial(independent, cities=40), {"city.variance": 0.05}, methods=("robust", "default"))
 _EIGHT = replace(_FORTY, places=partial(independent, cities=8), sizes=(200, 600))
+_UNCLUSTERED = replace(_FORTY, truth={}, methods=("no option",))
 SCENARIOS = {
     "15-clusters": Scenario(partial(independent, cities=15), {"city.variance": 0.05}),
     "150-clusters": Scenario(partial(independent, cities=150), {"city.variance": 0.05}),
@@ -51,8 +55,21 @@ SCENARIOS = {
     "time-varying": replace(_FORTY, design=designs.yearly_exposure),
     "heavy-ties": replace(_FORTY, design=designs.yearly_times, hazard=1.0),
     "weights": replace(_FORTY, design=designs.weighted_sample, sizes=(70, 270)),
-    "rescaled-weights": replace(_FORTY, design=designs.rescaled_sample, sizes=(70, 270)),
-}
+    "survey-clusters": replace(
+        _FORTY, truth={"city.variance": 0.02}, design=designs.national_survey, sizes=(200, 600), methods=("default",)
+    ),
+    "survey": replace(_UNCLUSTERED, places=partial(alike, cities=40), design=designs.national_survey),
+    "shared-exposure": replace(
+        _UNCLUSTERED, places=partial(independent, cities=30), truth=_FORTY.truth, design=designs.yearly_exposure
+    ),
+    "recurrent": Scenario(
+        partial(independent, cities=500), {"city.variance": 1.0}, (1, 1), 2.0, ("no option",),
+        design=designs.recurrent_events,
+    ),
+    "whole-years": Scenario(
+        partial(alike, cities=200), {}, hazard=2.0, methods=("no option", "breslow"), design=designs.yearly_times
+    ),
+}  # fmt: skip
 
 
 def simulate(name: str, replicate: int, random_effects: bool = True) -> designs.Study:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .cohorts import BETA
 from .replicates import Record
-from .scenarios import SCENARIOS
+from .scenarios import SCENARIOS, WITHOUT_CLUSTERS
 
 Row = dict[str, str]
 _Z = NormalDist().inv_cdf(0.975)
@@ -56,7 +56,7 @@ def _column(records: Sequence[Record], name: str, key: str) -> np.ndarray:
 def _intervals(method: str, records: Sequence[Record], term: str) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """For each way of reading these fits: its name, the standard errors, and which intervals hold the truth."""
     estimate, se, low, high = (_column(records, term, key) for key in ("estimate", "se", "low", "high"))
-    if method == "robust":
+    if not np.isnan(_column(records, term, "robust_se")).all() and method in WITHOUT_CLUSTERS:
         yield "plain", se, np.abs(estimate - BETA[term]) <= _Z * se
         se = _column(records, term, "robust_se")
     yield method, se, (low <= BETA[term]) & (BETA[term] <= high)
