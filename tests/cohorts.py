@@ -107,7 +107,7 @@ def at_sweep(number, action):
 
 
 def sweep_of(primary, **keywords):
-    options = resolve(FitOptions, {"primary": primary, "ties": "breslow", **keywords})
+    options = resolve(FitOptions, {"primary": primary, "ties": "breslow", "weight_kind": "counts", **keywords})
     tables = open_sources(options, Warnings())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", coxpois.FitWarning)

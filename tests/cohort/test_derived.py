@@ -142,7 +142,7 @@ def test_ntile_cuts_the_person_time_that_is_followed_and_a_saved_fit_keeps_the_c
         return frame.with_columns(q=1 + sum(pl.col(column) > cut for cut in cuts))
 
     people.write_parquet(tmp_path / "people.parquet")
-    model = {"formula": "C(q) + pm + zip", "weight": "w"}
+    model = {"formula": "C(q) + pm + zip", "weight": "w", "weight_kind": "counts", "robust": "city"}
     with budget(300_000, 64):
         fit(
             tmp_path / "people.parquet",

@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 import coxpois
-from tests.cohorts import air, assert_close, assert_same_estimates, budget, cohort, fit
+from tests.cohorts import air, assert_close, assert_same_estimates, budget, cohort, textbook_fit
 from tests.dense import Dense, expand
 
 PRIMARY, AIR = cohort(), air()
@@ -22,7 +22,7 @@ def with_value(frame, column, row, value):
 
 def refusal(*arguments, **options):
     with pytest.raises(coxpois.InputError) as error:
-        fit(*arguments, **options)
+        textbook_fit(*arguments, **options)
     return str(error.value)
 
 
@@ -115,8 +115,7 @@ def test_check_refuses_a_curve_as_the_fit_does():
 
 
 def test_check_of_a_sound_cohort_gives_its_counts():
-    with pytest.warns(coxpois.FitWarning, match="shares the same pm"):
-        found = coxpois.check(PRIMARY, **MODEL)
+    found = coxpois.check(PRIMARY, **MODEL)
     time = (PRIMARY["stop"] - PRIMARY["start"]).sum()
     assert not found.problems
     assert f"150 people, {PRIMARY.height} rows, {PRIMARY['event'].sum()} events" in str(found)
@@ -126,11 +125,11 @@ def test_check_of_a_sound_cohort_gives_its_counts():
 def test_dropped_rows_are_counted_and_have_null_residuals():
     bad = with_value(with_value(with_value(PRIMARY, "x", 3, None), "x", 4, np.nan), "stop", 5, PRIMARY["start"][5])
     with pytest.warns(coxpois.FitWarning) as warned:
-        result = coxpois.fit(bad, formula="x")
+        result = coxpois.fit(bad, formula="x", ties="breslow", robust="")
     assert [str(warning.message) for warning in warned] == result.warnings
     assert "2 rows" in result.warnings[0] and "'x' in 2" in result.warnings[0]
     assert "1 row" in result.warnings[1] and "start equal to stop" in result.warnings[1]
-    assert_same_estimates(result, fit(PRIMARY.filter(~ROW.is_in([3, 4, 5])), formula="x"))
+    assert_same_estimates(result, textbook_fit(PRIMARY.filter(~ROW.is_in([3, 4, 5])), formula="x"))
     residuals = result.residuals("dfbeta")
     assert residuals["x"].is_null().arg_true().to_list() == [3, 4, 5] and residuals["id"].equals(PRIMARY["id"])
 
@@ -138,7 +137,7 @@ def test_dropped_rows_are_counted_and_have_null_residuals():
 @pytest.mark.parametrize("holed", [AIR.filter(ROW % 4 != 1), AIR.with_columns(pl.when(ROW % 4 != 1).then("pm"))])
 def test_gaps_dropped_are_exactly_accounted_for(holed):
     result, rows = (
-        fit(PRIMARY, formula="pm + x", secondary=holed, gaps="drop"),
+        textbook_fit(PRIMARY, formula="pm + x", secondary=holed, gaps="drop"),
         expand(PRIMARY, holed.drop_nulls(), "city"),
     )
     dense = Dense(rows, ["pm", "x"]).fit()
@@ -154,14 +153,14 @@ def test_gaps_carried():
     hole = (ROW % 3 == 1) & (pl.col("start") > 0)
     filled = AIR.with_columns(pl.when(~hole).then("pm").forward_fill())
     for holed in (AIR.filter(~hole), AIR.with_columns(pl.when(~hole).then("pm"))):
-        result = fit(PRIMARY, formula="pm + x", secondary=holed, gaps="carry")
-        assert_same_estimates(result, fit(PRIMARY, formula="pm + x", secondary=filled))
+        result = textbook_fit(PRIMARY, formula="pm + x", secondary=holed, gaps="carry")
+        assert_same_estimates(result, textbook_fit(PRIMARY, formula="pm + x", secondary=filled))
         assert "carried forward" in result.warnings[0]
 
 
 def test_where_restricts_rows_and_person_time():
     rows = expand(PRIMARY, AIR, "city").filter(pl.col("smoker") == 1, (pl.col("pm") < 10.5) | (pl.col("x") > 1))
-    result = fit(PRIMARY, **MODEL, where="smoker = 1 and (pm < 10.5 or x > 1)")
+    result = textbook_fit(PRIMARY, **MODEL, where="smoker = 1 and (pm < 10.5 or x > 1)")
     assert_close(result.coefficients["coef"], Dense(rows, ["pm", "x"]).fit().beta)
 
 
@@ -177,7 +176,9 @@ def test_a_window_remembers_homes_in_rows_that_are_not_fitted():
 
     rows = expand(PRIMARY.filter(pl.col("start") >= 12), unit, "city")
     rows = rows.with_columns(pm=pl.Series([mean(*pair) for pair in rows.select("id", "stop").iter_rows()]))
-    result = fit(PRIMARY, secondary=unit, formula="pm + x", window={"pm": 4}, lag={"pm": 1}, where="start >= 12")
+    result = textbook_fit(
+        PRIMARY, secondary=unit, formula="pm + x", window={"pm": 4}, lag={"pm": 1}, where="start >= 12"
+    )
     assert_close(result.coefficients["coef"], Dense(rows, ["pm", "x"]).fit().beta)
 
 
@@ -186,30 +187,30 @@ def test_with_no_start_time_0_is_at_risk():
     early = AIR.with_columns(pl.col("start").replace(0.0, -1.0))
     dense = Dense(expand(primary.with_columns(start=-1.0), early, "city"), ["pm", "x"]).fit()
     for secondary in (AIR, early):
-        assert_close(fit(primary, formula="pm + x", secondary=secondary).coefficients["coef"], dense.beta)
+        assert_close(textbook_fit(primary, formula="pm + x", secondary=secondary).coefficients["coef"], dense.beta)
 
 
 def test_ties_by_rounding_do_not_chain():
     times = [1.0, 1 + 0.7e-10, 1 + 1.4e-10, 50, 100]  # the margin is 1e-10
     rows = pl.DataFrame({"stop": times, "event": [1, 1, 1, 1, 0], "x": [0.0, 1, 0, 1, 0.5]})
-    result = fit(rows)
+    result = textbook_fit(rows)
     assert result.baseline["time"].to_list() == [1.0, 1 + 1.4e-10, 50]
-    assert_same_estimates(result, fit(rows.with_columns(stop=pl.Series([1, 1, 2, 3, 4]))))
+    assert_same_estimates(result, textbook_fit(rows.with_columns(stop=pl.Series([1, 1, 2, 3, 4]))))
 
 
 def test_dates_count_in_days_and_an_open_end_ties_nothing():
     endless = as_dates(AIR).with_columns(pl.col("stop").replace(as_dates(AIR)["stop"].max(), datetime.date.max))
-    want = fit(PRIMARY, **MODEL)
-    assert_same_estimates(fit(as_dates(PRIMARY), formula="pm + x", secondary=endless), want)
+    want = textbook_fit(PRIMARY, **MODEL)
+    assert_same_estimates(textbook_fit(as_dates(PRIMARY), formula="pm + x", secondary=endless), want)
     for end in (1e15, np.inf):
         assert_same_estimates(
-            fit(PRIMARY, formula="pm + x", secondary=AIR.with_columns(pl.col("stop").replace(24.0, end))), want
+            textbook_fit(PRIMARY, formula="pm + x", secondary=AIR.with_columns(pl.col("stop").replace(24.0, end))), want
         )
 
 
 def test_an_integer_key_meets_padded_text():
     padded = AIR.with_columns(CITY=pl.col("city").cast(pl.String).str.zfill(5)).drop("city")
-    assert_same_estimates(fit(PRIMARY, formula="pm + x", secondary=padded), fit(PRIMARY, **MODEL))
+    assert_same_estimates(textbook_fit(PRIMARY, formula="pm + x", secondary=padded), textbook_fit(PRIMARY, **MODEL))
 
 
 @pytest.mark.parametrize(
@@ -217,30 +218,28 @@ def test_an_integer_key_meets_padded_text():
 )
 def test_ways_to_code_the_outcome(labels, value):
     coded = PRIMARY.with_columns(event=pl.Series(labels)[PRIMARY["event"]])
-    assert_same_estimates(fit(coded, formula="x", event_value=value), fit(PRIMARY, formula="x"))
+    assert_same_estimates(textbook_fit(coded, formula="x", event_value=value), textbook_fit(PRIMARY, formula="x"))
 
 
 def test_overlapping_rows_of_one_id_get_a_warning():
-    assert not fit(PRIMARY, formula="x").warnings
-    assert f"row {PRIMARY.height + 1}" in fit(pl.concat([PRIMARY, PRIMARY[4]]), formula="x").warnings[0]
+    assert not textbook_fit(PRIMARY, formula="x").warnings
+    assert f"row {PRIMARY.height + 1}" in textbook_fit(pl.concat([PRIMARY, PRIMARY[4]]), formula="x").warnings[0]
 
 
 def test_the_default_formula_says_what_it_leaves_out(caplog):
     wide = PRIMARY.with_columns(name="n" + ROW.cast(pl.String), seen=datetime.date(2000, 1, 1), county_fips=ROW % 7)
     with caplog.at_level(logging.INFO, "coxpois"):
-        result = fit(wide, secondary=AIR)
+        result = textbook_fit(wide, secondary=AIR)
     assert result.coefficients["term"].to_list() == ["pm", "x", "smoker"]
     assert all(f"{name} (" in caplog.text for name in ("zip", "name", "seen", "county_fips"))
-    assert "too narrow" in result.warnings[0]
-    assert not any("probably too narrow" in text for text in fit(wide, secondary=AIR, clusters="city").warnings)
 
 
 def test_per_scales_the_ratio_and_not_the_coefficient():
-    result = fit(PRIMARY, secondary=AIR, formula="pm + x", per={"pm": "iqr", "X": -2}).coefficients
+    result = textbook_fit(PRIMARY, secondary=AIR, formula="pm + x", per={"pm": "iqr", "X": -2}).coefficients
     rows = expand(PRIMARY, AIR, "city")
     quartiles = np.quantile(rows["pm"], [0.25, 0.75], weights=rows["stop"] - rows["start"], method="inverted_cdf")
     assert_close(result["per"], [np.ptp(quartiles), -2])
-    assert_close(result["coef"], fit(PRIMARY, **MODEL).coefficients["coef"])
+    assert_close(result["coef"], textbook_fit(PRIMARY, **MODEL).coefficients["coef"])
     assert_close(
         result["hr_low"],
         np.exp(result["coef"] * result["per"] - 1.959963984540054 * result["se"] * result["per"].abs()),
@@ -249,7 +248,7 @@ def test_per_scales_the_ratio_and_not_the_coefficient():
 
 def test_awkward_column_names(tmp_path):
     names = {"x": "row", "smoker": "^s.*$", "stratum": "time"}
-    result = fit(PRIMARY.rename(names).drop("city", "zip"), strata="time", out=tmp_path / "out")
-    assert_same_estimates(result, fit(PRIMARY, formula="x + smoker"))
+    result = textbook_fit(PRIMARY.rename(names).drop("city", "zip"), strata="time", out=tmp_path / "out")
+    assert_same_estimates(result, textbook_fit(PRIMARY, formula="x + smoker"))
     assert result.residuals("score").columns[:3] == ["row", "id", "row_"]
     assert result.baseline.columns[:2] == ["time_stratum", "time"]

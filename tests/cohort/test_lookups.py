@@ -13,7 +13,12 @@ JOINED = PEOPLE.join(CITIES, on="city", maintain_order="left")
 
 @pytest.mark.parametrize(
     "roles",
-    [{"strata": "Side,stratum"}, {"robust": "side,zip"}, {"weight": "w"}, {"clusters": "side,city"}],
+    [
+        {"strata": "Side,stratum"},
+        {"robust": "side,zip"},
+        {"weight": "w", "weight_kind": "counts"},
+        {"clusters": "side,city"},
+    ],
     ids=str,
 )
 def test_a_lookup_gives_a_role(roles):

@@ -11,7 +11,7 @@ import pytest
 
 import coxpois
 from coxpois.cohort.exposure import layout
-from tests.cohorts import assert_close, assert_same_estimates, budget, fit
+from tests.cohorts import assert_close, assert_same_estimates, budget, textbook_fit
 from tests.dense import Dense, expand
 
 START, STOP, CITIES = pl.col("start"), pl.col("stop"), 4
@@ -69,7 +69,7 @@ def by(every, **columns):
 
 def refusal(*arguments, **options):
     with pytest.raises(coxpois.InputError) as error:
-        fit(*arguments, **options)
+        textbook_fit(*arguments, **options)
     return str(error.value)
 
 
@@ -106,7 +106,7 @@ FORMS = {
 def test_each_form_gives_the_fit_of_the_expanded_rows(form):
     every, columns, options = FORMS[form]
     table = by(every, **columns).sample(fraction=1, shuffle=True, seed=0)
-    assert_close(fit(PEOPLE, secondary=table, **MODEL, **options).coefficients["coef"], truth(every))
+    assert_close(textbook_fit(PEOPLE, secondary=table, **MODEL, **options).coefficients["coef"], truth(every))
 
 
 @pytest.mark.parametrize("form", ["year and month", "both ends and open"])
@@ -115,22 +115,25 @@ def test_from_files_and_a_store_under_a_small_budget(form, tmp_path):
     by("1mo", **FORMS[form][1]).write_csv(tmp_path / "pm.csv")
     coxpois.load(tmp_path / "people.csv", secondary=tmp_path / "pm.csv", store=tmp_path / "all.h5")
     with budget(150_000):
-        assert_close(fit(store=tmp_path / "all.h5", **MODEL).coefficients["coef"], truth("1mo"))
+        assert_close(textbook_fit(store=tmp_path / "all.h5", **MODEL).coefficients["coef"], truth("1mo"))
         assert not coxpois.check(store=tmp_path / "all.h5", robust="city", **MODEL).problems
 
 
 @pytest.mark.parametrize("form", ["year", "both ends"])
 def test_windows_of_movers_are_the_same_in_each_form(form):
     options = {**MODEL, "window": {"pm": "2y"}, "lag": {"pm": "1y"}}
-    want = fit(PEOPLE, secondary=plain("1y"), **options)
-    assert_same_estimates(fit(PEOPLE, secondary=by("1y", **FORMS[form][1]), **options), want)
+    want = textbook_fit(PEOPLE, secondary=plain("1y"), **options)
+    assert_same_estimates(textbook_fit(PEOPLE, secondary=by("1y", **FORMS[form][1]), **options), want)
 
 
 @pytest.mark.parametrize("form", ["year and month", "names of months", "both ends and open"])
 def test_a_saved_fit_predicts_from_any_form(form, tmp_path):
     table = by("1mo", **FORMS[form][1])
-    fit(PEOPLE, secondary=table, **MODEL, **FORMS[form][2], out=tmp_path / "fit")
-    saved, residuals = coxpois.Fit.load(tmp_path / "fit"), fit(PEOPLE, secondary=plain("1mo"), **MODEL).residuals()
+    textbook_fit(PEOPLE, secondary=table, **MODEL, **FORMS[form][2], out=tmp_path / "fit")
+    saved, residuals = (
+        coxpois.Fit.load(tmp_path / "fit"),
+        textbook_fit(PEOPLE, secondary=plain("1mo"), **MODEL).residuals(),
+    )
     for new in (table, plain("1mo"), by("1mo", start=FIRST, stop=STOP)):
         with pytest.warns(coxpois.FitWarning, match="runs past"):
             assert_close(saved.predict(PEOPLE, secondary=new)["cumhaz"], PEOPLE["event"] - residuals["martingale"])
@@ -140,9 +143,9 @@ def test_both_ends_are_noted_and_seen_in_a_long_table_sorted_by_time(caplog, mon
     monkeypatch.setattr(layout, "_SAMPLE_ROWS", CITIES)
     table = by("1y", start=FIRST + 10 * DAY, stop=STOP + 10 * DAY).sort("start")
     with caplog.at_level(logging.INFO, "coxpois"):
-        result = fit(PEOPLE, secondary=table, **MODEL)
+        result = textbook_fit(PEOPLE, secondary=table, **MODEL)
     assert "hold both their ends" in caplog.text
-    assert_same_estimates(result, fit(PEOPLE, secondary=table.with_columns(START - DAY), **MODEL))
+    assert_same_estimates(result, textbook_fit(PEOPLE, secondary=table.with_columns(START - DAY), **MODEL))
 
 
 @pytest.mark.parametrize("hours", [0, 15])
@@ -154,7 +157,7 @@ def test_a_period_holds_every_hour_of_its_days(hours):
     years = in_days(plain("1y")).with_columns((pl.col("start", "stop") + 1) * 24 - 1e-3)
     want = Dense(expand(in_hours, years, "city"), ["pm", "x"]).fit().beta
     for table in (by("1y", year=YEAR), by("1y", start=FIRST, stop=STOP)):
-        assert_close(fit(people, secondary=table, **MODEL).coefficients["coef"], want)
+        assert_close(textbook_fit(people, secondary=table, **MODEL).coefficients["coef"], want)
 
 
 IN_YEARS = in_days(PEOPLE).with_columns((pl.col("start", "stop", "born") / 365.25 * 24).ceil() / 24 + 1970)
@@ -167,17 +170,21 @@ def test_under_numeric_times_a_year_is_the_unit_after_it(months):
     begins = 12 * pl.col("year") + (pl.col("month") - 1 if months == 1 else 0)
     twelfths = table.select("city", "pm", start=begins, stop=begins + months)
     rows = expand(IN_YEARS.with_columns((pl.col("start", "stop", "born") * 24).round() / 2), twelfths, "city")
-    assert_close(fit(IN_YEARS, secondary=table, **MODEL).coefficients["coef"], Dense(rows, ["pm", "x"]).fit().beta)
+    assert_close(
+        textbook_fit(IN_YEARS, secondary=table, **MODEL).coefficients["coef"], Dense(rows, ["pm", "x"]).fit().beta
+    )
 
 
 def test_times_in_single_precision_meet_their_months():
     table, single = by("1mo", year=YEAR, month=MONTH), IN_YEARS.cast({"start": pl.Float32, "stop": pl.Float32})
-    assert_same_estimates(fit(single, secondary=table, formula="pm"), fit(IN_YEARS, secondary=table, formula="pm"))
+    assert_same_estimates(
+        textbook_fit(single, secondary=table, formula="pm"), textbook_fit(IN_YEARS, secondary=table, formula="pm")
+    )
 
 
 def test_the_year_can_choose_the_person_time():
     rows = expand(in_days(PEOPLE), in_days(by("1y", start=START, stop=STOP, year=YEAR)), "city")
-    result = fit(PEOPLE, secondary=by("1y", year=YEAR), where="year >= 2004", **MODEL)
+    result = textbook_fit(PEOPLE, secondary=by("1y", year=YEAR), where="year >= 2004", **MODEL)
     assert_close(result.coefficients["coef"], Dense(rows.filter(pl.col("year") >= 2004), ["pm", "x"]).fit().beta)
 
 
@@ -186,10 +193,10 @@ def test_a_year_that_both_tables_have():
     said = refusal(enrolled, secondary=table, **MODEL)
     assert "--period year" in said and "--key city,year" in said
     assert "--period year" in refusal(IN_YEARS.with_columns(year=2003), secondary=table, **MODEL)
-    assert_close(fit(enrolled, secondary=table, period="year", **MODEL).coefficients["coef"], truth("1y"))
-    at_baseline = fit(enrolled.join(table, on=["city", "year"]), **MODEL)
-    assert_same_estimates(fit(enrolled, secondary=table, key="city,year", **MODEL), at_baseline)
-    assert_same_estimates(fit(in_days(enrolled), secondary=table, **MODEL), at_baseline)
+    assert_close(textbook_fit(enrolled, secondary=table, period="year", **MODEL).coefficients["coef"], truth("1y"))
+    at_baseline = textbook_fit(enrolled.join(table, on=["city", "year"]), **MODEL)
+    assert_same_estimates(textbook_fit(enrolled, secondary=table, key="city,year", **MODEL), at_baseline)
+    assert_same_estimates(textbook_fit(in_days(enrolled), secondary=table, **MODEL), at_baseline)
 
 
 AREAS = pl.DataFrame({"city": range(CITIES), "income": [31.5, 58, 44, 40]})
@@ -202,13 +209,16 @@ def test_tables_with_no_times_are_lookups(small):
     want = Dense(expand(joined, in_days(plain("1y")), "city"), ["pm", "income", "lab"]).fit().beta
     with budget(200_000) if small else nullcontext():
         tables = [by("1y", year=YEAR), AREAS, TESTS.drop("date")]
-        result = fit(PEOPLE, secondary=tables, formula="pm + income + lab", origin="born")
+        result = textbook_fit(PEOPLE, secondary=tables, formula="pm + income + lab", origin="born")
     assert_close(result.coefficients["coef"], want)
 
 
 def test_a_date_that_is_no_period_in_the_fit_and_its_predictions():
     assert '--period ""' in refusal(PEOPLE, secondary=TESTS, formula="lab")
-    result, want = fit(PEOPLE, secondary=TESTS, formula="lab", period=""), fit(PEOPLE.join(TESTS, "id"), formula="lab")
+    result, want = (
+        textbook_fit(PEOPLE, secondary=TESTS, formula="lab", period=""),
+        textbook_fit(PEOPLE.join(TESTS, "id"), formula="lab"),
+    )
     assert_same_estimates(result, want)
     first = PEOPLE.head(9)
     assert_close(result.predict(first, secondary=TESTS)["cumhaz"], want.predict(first.join(TESTS, "id"))["cumhaz"])
@@ -258,7 +268,7 @@ def test_carrying_is_advised_only_where_it_is_right():
     for people, table, cure in ((PEOPLE, mixed, "all one way"), (in_days(PEOPLE), in_days(BOTH_ENDS), "take 1 from")):
         said = refusal(people, secondary=table, **MODEL)
         assert cure in said and "carry" not in said
-        assert any(cure in text for text in fit(people, secondary=table, gaps="carry", **MODEL).warnings)
+        assert any(cure in text for text in textbook_fit(people, secondary=table, gaps="carry", **MODEL).warnings)
 
 
 @pytest.mark.parametrize("small", [False, True])
@@ -283,5 +293,7 @@ def test_a_window_is_carried_for_someone_who_moves_into_a_gap(small):
     rows = rows.with_columns(pm=pl.Series([mean(row) for row in rows.to_dicts()]))
     table = by("1y", year=YEAR, o3=pl.col("pm").sin()).filter(~hole)
     with budget(100_000) if small else nullcontext():
-        result = fit(PEOPLE, secondary=table, formula="pm + o3", origin="born", window={"pm": "730d"}, gaps="carry")
+        result = textbook_fit(
+            PEOPLE, secondary=table, formula="pm + o3", origin="born", window={"pm": "730d"}, gaps="carry"
+        )
     assert_close(result.coefficients["coef"], Dense(rows, ["pm", "o3"]).fit().beta)

@@ -12,7 +12,7 @@ from coxpois.cohort.sentinels import warn_of_sentinels, watch
 from coxpois.formula.where import parse_where
 from coxpois.messages import Warnings
 from tests.cohort.test_input import ROW, as_dates, refusal, with_value
-from tests.cohorts import air, assert_close, assert_same_estimates, budget, cohort, fit, series
+from tests.cohorts import air, assert_close, assert_same_estimates, budget, cohort, series, textbook_fit
 from tests.dense import Dense, expand
 
 PRIMARY, AIR = cohort(), air()
@@ -20,19 +20,23 @@ DIED = pl.col("event") == 1
 
 
 def test_an_empty_name_turns_each_default_off():
-    assert_same_estimates(fit(PRIMARY, formula="x", start=""), fit(PRIMARY.drop("start"), formula="x"))
-    assert fit(PRIMARY, formula="x", id="").record["people"] == PRIMARY.height
+    assert_same_estimates(
+        textbook_fit(PRIMARY, formula="x", start=""), textbook_fit(PRIMARY.drop("start"), formula="x")
+    )
+    assert textbook_fit(PRIMARY, formula="x", id="").record["people"] == PRIMARY.height
     national = AIR.filter(city=0)
     want = Dense(expand(PRIMARY, national.drop("city"), None), ["x"]).fit().beta
-    assert_close(fit(PRIMARY, secondary=national, formula="x", where="pm > 0", key="").coefficients["coef"], want)
+    assert_close(
+        textbook_fit(PRIMARY, secondary=national, formula="x", where="pm > 0", key="").coefficients["coef"], want
+    )
     first = AIR.filter(start=0)
-    looked_up = fit(PRIMARY, secondary=first, formula="pm", secondary_start="")
-    assert_same_estimates(looked_up, fit(PRIMARY.join(first["city", "pm"], "city"), formula="pm"))
+    looked_up = textbook_fit(PRIMARY, secondary=first, formula="pm", secondary_start="")
+    assert_same_estimates(looked_up, textbook_fit(PRIMARY.join(first["city", "pm"], "city"), formula="pm"))
     assert "--stop" in refusal(PRIMARY, stop="")
 
 
 def test_a_fit_with_no_start_predicts_with_none():
-    result, rows = fit(PRIMARY, formula="x", start=""), PRIMARY.filter(pl.col("stop") < 10)
+    result, rows = textbook_fit(PRIMARY, formula="x", start=""), PRIMARY.filter(pl.col("stop") < 10)
     assert_close(result.predict(rows)["cumhaz"], result.predict(rows.drop("start"))["cumhaz"])
 
 
@@ -49,9 +53,9 @@ def test_a_cause_that_is_blank_for_the_living(coding):
     people, options = PRIMARY.with_columns(event=cause), {"formula": "x", "event_value": value}
     assert "--blank-event censored" in refusal(people, **options)
     rows = PRIMARY.with_columns(event=DIED & (ROW % 2 == 0))
-    result = fit(people, blank_event="censored", missing="error", **options)
+    result = textbook_fit(people, blank_event="censored", missing="error", **options)
     assert_close(result.coefficients["coef"], Dense(rows, ["x"]).fit().beta)
-    assert fit(people, blank_event="missing", **options).record["rows"] == (
+    assert textbook_fit(people, blank_event="missing", **options).record["rows"] == (
         rows["event"].sum() if value is None else PRIMARY["event"].sum()
     )
 
@@ -60,9 +64,9 @@ def test_blanks_beside_censoring_or_few_are_missing_and_the_warning_names_the_op
     unknown = PRIMARY.with_columns(pl.when(ROW % 5 > 0).then("event"))
     few = PRIMARY.with_columns(pl.when(ROW > 3).then(pl.col("event") + 1))
     for people, value in ((unknown, 1), (few, 2)):
-        result = fit(people, formula="x", event_value=value)
+        result = textbook_fit(people, formula="x", event_value=value)
         assert "--blank-event censored" in result.warnings[0]
-        assert_same_estimates(result, fit(people.drop_nulls(), formula="x", event_value=value))
+        assert_same_estimates(result, textbook_fit(people.drop_nulls(), formula="x", event_value=value))
 
 
 AT_BASELINE = PRIMARY.join(AIR.filter(start=0)["city", "pm"], "city")
@@ -89,21 +93,26 @@ def test_an_exposure_in_both_tables_is_refused(people, table, options):
 def test_a_true_key_may_be_in_the_model_and_an_unused_measurement_is_no_key():
     table = pl.concat([series("city", range(5), "pm", seed).with_columns(smoker=seed) for seed in (0, 1)])
     want = Dense(expand(PRIMARY, table, ["city", "smoker"]), ["pm", "smoker", "city"]).fit().beta
-    assert_close(fit(PRIMARY, secondary=table, formula="pm + smoker + city").coefficients["coef"], want)
-    result = fit(AT_BASELINE, secondary=AIR.with_columns(o3="pm"), formula="o3", gaps="carry")
+    assert_close(textbook_fit(PRIMARY, secondary=table, formula="pm + smoker + city").coefficients["coef"], want)
+    result = textbook_fit(AT_BASELINE, secondary=AIR.with_columns(o3="pm"), formula="o3", gaps="carry")
     assert_close(result.coefficients["coef"], Dense(expand(PRIMARY, AIR, "city"), ["pm"]).fit().beta)
 
 
 @pytest.mark.parametrize(
     ("change", "options"),
-    [({"smoker": 2}, {"where": "smoker < 2"}), ({"x": None}, {}), ({"w": 0}, {"weight": "w"}), ({"start": 8.7e13}, {})],
+    [
+        ({"smoker": 2}, {"where": "smoker < 2"}),
+        ({"x": None}, {}),
+        ({"w": 0}, {"weight": "w", "weight_kind": "counts"}),
+        ({"start": 8.7e13}, {}),
+    ],
 )
 def test_a_huge_time_in_a_dropped_row_ties_nothing(change, options, monkeypatch):
     monkeypatch.setattr(validate_rows, "_TRIAL_ROWS", 50)
     people = with_value(PRIMARY.with_columns(w=1), "stop", 120, 8.7e13)
     for column, value in change.items():
         people = with_value(people, column, 120, value)
-    result = fit(people, formula="x", **options)
+    result = textbook_fit(people, formula="x", **options)
     assert_close(result.coefficients["coef"], Dense(PRIMARY.filter(ROW != 120), ["x"]).fit().beta)
     assert result.record["tolerance"] == 1e-12 * PRIMARY["stop"].max()
     assert not any("code" in text for text in result.warnings)
@@ -111,7 +120,7 @@ def test_a_huge_time_in_a_dropped_row_ties_nothing(change, options, monkeypatch)
 
 def test_a_coded_exit_whose_follow_up_is_dropped_as_a_gap_ties_nothing():
     people = with_value(PRIMARY, "stop", PRIMARY["event"].arg_min(), 9e15)
-    result = fit(people, secondary=AIR, formula="pm + x", gaps="drop")
+    result = textbook_fit(people, secondary=AIR, formula="pm + x", gaps="drop")
     assert_close(result.coefficients["coef"], Dense(expand(people, AIR, "city"), ["pm", "x"]).fit().beta)
 
 
@@ -124,8 +133,8 @@ HISTORY = pl.DataFrame({"city": range(5), "start": -6.0, "stop": 0.0, "pm": [30.
 @pytest.mark.parametrize("formula", ["scale(pm)", "ns(pm, df=3)", "band"])
 def test_with_no_start_history_feeds_no_knots_means_or_levels(formula):
     band = (pl.col("pm") // 10).replace_strict({0: "low", 1: "high"}, default="early").alias("band")
-    with_history = fit(FROM_ZERO, secondary=pl.concat([HISTORY, AIR]).with_columns(band), formula=formula)
-    assert_same_estimates(with_history, fit(FROM_ZERO, secondary=AIR.with_columns(band), formula=formula))
+    with_history = textbook_fit(FROM_ZERO, secondary=pl.concat([HISTORY, AIR]).with_columns(band), formula=formula)
+    assert_same_estimates(with_history, textbook_fit(FROM_ZERO, secondary=AIR.with_columns(band), formula=formula))
 
 
 def test_with_no_start_a_window_needs_only_its_own_history():
@@ -133,7 +142,7 @@ def test_with_no_start_a_window_needs_only_its_own_history():
     unit = unit.with_columns(stop=pl.col("start") + 1, pm=np.random.default_rng(0).normal(10, 2, 130))
     means = unit.with_columns(pl.col("pm").rolling_mean(3).over("city"), pl.col("start").replace(0.0, -1.0))
     rows = expand(FROM_ZERO.with_columns(start=-1.0), means.drop_nulls(), "city")
-    result = fit(FROM_ZERO, secondary=unit, formula="pm", window={"pm": 3})
+    result = textbook_fit(FROM_ZERO, secondary=unit, formula="pm", window={"pm": 3})
     assert_close(result.coefficients["coef"], Dense(rows, ["pm"]).fit().beta)
 
 
@@ -194,7 +203,7 @@ def test_what_looks_like_a_sentinel_whatever_the_batches(values, found, size):
 
 def test_a_fit_warns_of_sentinels_until_they_are_left_out():
     def warned(*arguments, **options):
-        return [text for text in fit(*arguments, **options).warnings if "like a code" in text]
+        return [text for text in textbook_fit(*arguments, **options).warnings if "like a code" in text]
 
     coded = with_value(AIR, "pm", 3, -999.0)
     (text,) = warned(PRIMARY, secondary=coded, formula="pm")

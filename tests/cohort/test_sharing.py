@@ -89,7 +89,7 @@ def test_a_model_that_needs_other_data_is_refused(tmp_path, first, second, reaso
 
 
 def test_a_lone_fit_has_let_go_of_its_rows_before_it_solves(tmp_path):
-    """No id is read, so the only scratch files that the solver needs are blocks."""
+    """No id or robust group is read, so the only scratch files that the solver needs are blocks."""
     kept, seen, add, solve = weakref.WeakSet(), [], LinkedRows.add, newton.solve
 
     def adding(rows, *chunk):
@@ -104,7 +104,7 @@ def test_a_lone_fit_has_let_go_of_its_rows_before_it_solves(tmp_path):
     gc.disable()  # they must go at once, not at a later collection
     try:
         with budget(SMALL), mock.patch.object(LinkedRows, "add", adding), mock.patch.object(newton, "solve", solving):
-            fit(PEOPLE.drop("id"), secondary=AIR, formula="x + pm", scratch=tmp_path)
+            fit(PEOPLE.drop("id"), secondary=AIR, formula="x + pm", robust="", scratch=tmp_path)
     finally:
         gc.enable()
     assert seen.count("added") > 1 and seen[-1] == (0, [])

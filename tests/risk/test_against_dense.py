@@ -9,7 +9,7 @@ import pytest
 
 from coxpois.risk.cumulative_sums import RunningSums
 from coxpois.risk.hazards import RiskSetSums
-from tests.cohorts import air, assert_close, budget, cohort, fit, labs, numbers, series, sweep_of, with_extras
+from tests.cohorts import air, assert_close, budget, cohort, labs, numbers, series, sweep_of, textbook_fit, with_extras
 from tests.dense import Dense, expand
 
 PM, LAB, X, SMOKER = map(pl.col, ("pm", "lab", "x", "smoker"))
@@ -53,7 +53,7 @@ def test_whole_fit(case, ties, form):
     primary, options, dense = build(case, ties)
     dense.fit()
     with forms(form):
-        result = fit(primary, **options)
+        result = textbook_fit(primary, **options)
         assert_close(result.coefficients["coef"], dense.beta)
         assert_close(result.coefficients["se"], np.sqrt(dense.vcov.diagonal()), 1e-7)
         assert_close(result.loglik, dense.loglik)
@@ -79,7 +79,7 @@ def test_sums_away_from_the_estimate(case):
 def test_cuts_found_anew_in_each_sweep():
     primary, options, dense = build("by place, on the age scale", "breslow")
     with mock.patch("coxpois.blocks.build._MOST_KEPT_CUTS", 0):
-        assert_close(fit(primary, **options).coefficients["coef"], dense.fit().beta)
+        assert_close(textbook_fit(primary, **options).coefficients["coef"], dense.fit().beta)
 
 
 def test_tables_on_the_calendar_and_on_analysis_time_at_once():
@@ -88,13 +88,15 @@ def test_tables_on_the_calendar_and_on_analysis_time_at_once():
     # The person's own table says the same on a clock that starts 1000 later, as does its origin.
     shifted = options["secondary"][1].join(births, on="id").with_columns(pl.col("start", "stop", "born") + 1000)
     options["secondary"][1] = shifted
-    assert_close(fit(primary, **options).coefficients["coef"], dense.fit().beta)
+    assert_close(textbook_fit(primary, **options).coefficients["coef"], dense.fit().beta)
 
 
 def test_a_series_for_everyone():
     primary, national = with_extras(cohort(1)).drop("w", "o"), series("all", [0], "pm").drop("all")
     dense = Dense(expand(primary, national, []), ["pm", "x"]).fit()
-    assert_close(fit(primary, secondary=national, formula="pm + x", origin="born").coefficients["coef"], dense.beta)
+    assert_close(
+        textbook_fit(primary, secondary=national, formula="pm + x", origin="born").coefficients["coef"], dense.beta
+    )
 
 
 def test_continuous_times_in_one_stratum():
@@ -102,7 +104,7 @@ def test_continuous_times_in_one_stratum():
     start = rng.random(1500) * (rng.random(1500) < 0.5)
     stop = start + 1e-6 + rng.exponential(size=1500) ** 3
     rows = pl.DataFrame({"start": start, "stop": stop, "event": rng.random(1500) < 0.8, "x": rng.normal(size=1500)})
-    assert_close(fit(rows).coefficients["coef"], Dense(rows, ["x"]).fit().beta)
+    assert_close(textbook_fit(rows).coefficients["coef"], Dense(rows, ["x"]).fit().beta)
 
 
 @pytest.mark.parametrize("form", ["running sums", "strata over several blocks"])
@@ -112,7 +114,7 @@ def test_late_entrants_who_dwarf_everyone(lift, form):
     primary = cohort(2).with_columns(o=(pl.col("start") >= 12) * float(lift))
     dense = Dense(expand(primary, air(), ["city"]), ["x", "pm"]).fit()
     with forms(form):
-        result = fit(primary, secondary=air(), formula="x + pm", offset="o")
+        result = textbook_fit(primary, secondary=air(), formula="x + pm", offset="o")
     assert_close(result.coefficients["coef"], dense.beta)
     assert_close(result.residuals()["martingale"], dense.martingale)
 

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from tests.cohorts import assert_close, fit, sweep_of
+from tests.cohorts import assert_close, sweep_of, textbook_fit
 
 PEOPLE = pl.DataFrame({"start": [0, 0, 0, 1], "stop": [1, 2, 2, 3], "event": [1, 1, 1, 0], "x": [1, 1, 0, 0]})
 
@@ -35,7 +35,7 @@ def test_estimate_baseline_and_residuals():
     # The score is zero where 2 = 2r / (2r + 1) + 2r / (r + 2), that is, where r^2 - 2r - 2 = 0.
     r = 1 + np.sqrt(3)
     first, second = 1 / (2 * r + 1), 2 / (r + 2)
-    result = fit(PEOPLE)
+    result = textbook_fit(PEOPLE)
     assert_close(result.coefficients["hr"], [r], 1e-12)
     assert_close(result.baseline["cumhaz"], [first, first + second], 1e-12)
     expected = np.array([r * first, r * (first + second), first + second, second])
