@@ -19,12 +19,12 @@ def spatial_tables(model: FittedModel, record: Record, warnings: Warnings) -> Ta
     """For a fit with random effects."""
     assert model.random is not None
     levels = model.random.structure.levels
-    nugget = "--nugget" + " --dispersion reml" * (model.cohort.plan.options.dispersion != "reml")
+    estimator = "" if model.cohort.plan.options.dispersion == "reml" else ", and leave out --dispersion"
     for depth, effects in enumerate(model.random.level_effects):
         if isinstance(levels[depth].model, Nested) and (geometry := _geometry(levels, depth)):
-            _warn_if_correlated(levels[depth], geometry, effects, nugget, warnings)
+            _warn_if_correlated(levels[depth], geometry, effects, estimator, warnings)
     if all(level.geometry is None and isinstance(level.model, Nested) for level in levels):
-        _state_independence(levels, record, nugget, warnings)
+        _state_independence(levels, record, estimator, warnings)
     tables = {"moran": moran(model), "places": places(model), "outlines": outlines(model)}
     return {name: table for name, table in tables.items() if table.height}
 
@@ -47,16 +47,18 @@ def _geometry(levels: tuple[Level, ...], depth: int) -> Geometry | None:
     return Locations(below.source, centres, below.spherical)
 
 
-def _warn_if_correlated(level: Level, geometry: Geometry, effects: np.ndarray, nugget: str, warnings: Warnings) -> None:
+def _warn_if_correlated(
+    level: Level, geometry: Geometry, effects: np.ndarray, estimator: str, warnings: Warnings
+) -> None:
     test = independence_test(effects, geometry, level.clusters.parent)
     if test.get("p", 1) >= _SIGNIFICANT or test["moran_i"] < test["expected"]:
         return
     if level.geometry is None:
-        cure = f"Give --locations {level.name}=FILE or --boundaries {level.name}=FILE, with {nugget}"
+        cure = f"Give --locations {level.name}=FILE or --boundaries {level.name}=FILE{estimator}"
     elif isinstance(geometry, Links) and geometry.distance is None:
-        cure = f"Give --covariance car {nugget}"
+        cure = f"Give --covariance car{estimator}"
     else:
-        cure = f"Give --covariance distance-decay {nugget}"
+        cure = f"Give --covariance distance-decay{estimator}"
     if level.geometry is None:
         cure += f"; or take '{level.name}' out of --clusters, so that one spatial effect spans the map"
     elif above := level.clusters.labels.columns[:-1]:
@@ -68,7 +70,7 @@ def _warn_if_correlated(level: Level, geometry: Geometry, effects: np.ndarray, n
     )
 
 
-def _state_independence(levels: tuple[Level, ...], record: Record, nugget: str, warnings: Warnings) -> None:
+def _state_independence(levels: tuple[Level, ...], record: Record, estimator: str, warnings: Warnings) -> None:
     """With no geometry nothing can be tested, and among hundreds of places the assumption matters."""
     terms = [plain["term"] for plain in record["plain_cox"]]
     people = max(record["people"], record["events"])  # a row of counts holds many
@@ -78,5 +80,5 @@ def _state_independence(levels: tuple[Level, ...], record: Record, nugget: str, 
         warnings.add(
             f"The interval of {listing(terms, 3)} assumes no spatial correlation among the "
             f"{count(len(many[-1].clusters), 'cluster')} of '{name}'. If they are places and near ones are alike, "
-            f"it is too narrow. To allow for that, give {spatial_advice(name)}."
+            f"it is too narrow. To allow for that, give {spatial_advice(name)}{estimator}."
         )

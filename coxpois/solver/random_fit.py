@@ -48,6 +48,8 @@ class RandomSolution:
     between: np.ndarray  # by coefficient: the share of Khat that lies between leaves
     level_effects: list[np.ndarray]  # for each level, by cluster
     level_errors: list[np.ndarray]
+    algebra: Algebra  # I + QD at the estimates
+    directions: np.ndarray  # leaves by k: the fixed effects' design, which holds the baseline's leading directions
 
 
 def solve_random(
@@ -70,6 +72,7 @@ def solve_random(
         note("Random effects, iteration {:.0f}: log likelihood {:.6f}, change {:.1e}".format(*run.history[-1]))
         if checkpoint is not None:
             checkpoint(run.save())
+    run.dispersion.prefer_nuggets()
     return _conclude(run, options, warnings)
 
 
@@ -130,4 +133,6 @@ def _conclude(run: Picard, options: FitOptions, warnings: Warnings) -> RandomSol
         risk=totals.risk,
         level_effects=[np.maximum(1 + effects[:, 0], structure.floor) for effects in predicted],
         level_errors=[np.sqrt(np.maximum(variances, 0)) for variances in algebra.prediction_variances],
+        algebra=algebra,
+        directions=totals.design,
     )

@@ -5,6 +5,7 @@ import numpy as np
 from coxpois.errors import InputError
 from coxpois.messages import Warnings, count
 from coxpois.random_effects.covariance.level import Level, LevelParameters
+from coxpois.random_effects.covariance.precision import NearOne
 from coxpois.random_effects.linalg.tree_solve import Algebra
 from coxpois.random_effects.variance.estimate import Dispersion
 from coxpois.random_effects.variance.reml import Restricted
@@ -59,11 +60,13 @@ def add_cautions(
         if text := _at_bound(level, axis, x, settings[axis.depth]):
             warnings.add(text)
         each = level.clusters.total(totals.events).mean()
-        if axis.name == "variance" and dispersion.method != "gamma" and each < _FEW_EVENTS:
+        weighted = dispersion.method == "reml" and structure.independent_part(axis.depth) is not None
+        corrected = weighted or dispersion.method == "gamma"
+        if axis.name == "variance" and not corrected and each < _FEW_EVENTS:
+            cure = "Give --nugget" if dispersion.method == "reml" else "Use --dispersion reml, the default"
             warnings.add(
-                f"The clusters of '{level.name}' average {each:.2g} events. With fewer than about {_FEW_EVENTS}, "
-                f"{dispersion.method} tends to put the variance too low, the more so where most people fail. "
-                "For one level of independent clusters, --dispersion gamma does not."
+                f"The clusters of '{level.name}' average {each:.2g} events. With fewer than about {_FEW_EVENTS} this "
+                f"estimate of the variance is too low, the more so where most people fail. {cure}."
             )
         if axis.name == "variance" and (text := _skewed(level, settings[axis.depth])):
             warnings.add(text)
@@ -106,9 +109,14 @@ def _at_bound(level: Level, axis: SearchAxis, x: np.ndarray, setting: LevelParam
         )
     if axis.low < x[0] < axis.high or (axis.is_variance and x[0] >= axis.high):
         return None
-    if axis.is_variance and level.nugget and (setting["variance"][0] or setting["nugget"][0]):
-        part = "spatially correlated" if axis.name == "variance" else "independent"
-        return f"The {axis.name} of '{level.name}' is estimated as 0, its bound: its effects show no {part} part."
+    # A smooth field has no nugget, and car at rho = 1 is the usual intrinsic model.
+    if axis.name == "nugget" or (isinstance(axis.parameter, NearOne) and x[0] >= axis.high):
+        return None
+    if axis.name == "variance" and level.nugget and setting["nugget"][0]:
+        return (
+            f"The variance of '{level.name}' is estimated as 0, its bound: its effects show no spatial correlation, "
+            "and its nugget holds all their spread."
+        )
     if not setting["variance"][0]:
         if axis.name != "variance":
             return None

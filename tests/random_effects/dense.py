@@ -29,7 +29,7 @@ def random_tree(rng, depth, top=6, most=4, balanced=False):
     return Tree.from_leaves(pl.DataFrame(rows, schema=dict.fromkeys(NAMES[:depth], pl.Int64), orient="row"))
 
 
-def model_for(rng, tree, kinds, **more):
+def model_for(rng, tree, kinds, nugget=False, **more):
     """Options and structure with random geometry. Kinds are nested, decay, average and links."""
     locations, neighbors, covariance = {}, {}, {}
     for clusters, kind in zip(tree.levels, kinds, strict=True):
@@ -43,7 +43,8 @@ def model_for(rng, tree, kinds, **more):
             neighbors[clusters.name] = pl.DataFrame({"from": paths.gather(first), "to": paths.gather(second)})
             covariance[clusters.name] = "moving-average" if kind == "average" else "distance-decay"
     names = tuple(clusters.name for clusters in tree.levels)
-    options = FitOptions(clusters=names, locations=locations, neighbors=neighbors, covariance=covariance, **more)
+    geometry = {"locations": locations, "neighbors": neighbors, "covariance": covariance}
+    options = FitOptions(clusters=names, nugget=nugget, **geometry, **more)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*not within one")  # random links cross parents
         return options, build_structure(tree, options, Warnings())

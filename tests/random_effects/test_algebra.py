@@ -65,6 +65,7 @@ def test_solves_and_prediction_errors(problem, zero):
         assert_allclose(solved.sums[depth], Z.T @ g, atol=1e-10)
         assert_allclose(solved.effects[depth], with_leaves @ g, atol=1e-11)
         assert_allclose(algebra.prediction_variances[depth], own - np.diag(with_leaves @ H @ with_leaves.T), atol=1e-11)
+        assert_allclose(algebra.diagonal(depth), np.diag(Z.T @ H @ Z), atol=1e-9)
         shape = level.shape(setting)
         assert_allclose(algebra.trace(depth, shape), (Z.T @ H @ Z)[pairs] @ shape, atol=1e-9)
         assert_allclose(algebra.explained(depth), (C @ Z.T @ H @ Z @ C)[pairs], atol=1e-11)
@@ -84,7 +85,8 @@ def test_restricted_likelihood_and_its_slopes(problem):
                 moved.append(dense.leaf_algebra(dense.leaf_covariance(structure, changed), totals))
             up, down = moved
             slope = structure.levels[depth].covariance_slope(setting, name)
-            assert_allclose(likelihood.score(depth, slope), (up.value - down.value) / 2e-5, rtol=1e-5, atol=1e-7)
+            score = (likelihood.quadratic(depth, slope) - likelihood.trace(depth, slope)) / 2
+            assert_allclose(score, (up.value - down.value) / 2e-5, rtol=1e-5, atol=1e-7)
             rise = np.diag(np.linalg.inv(up.F) - np.linalg.inv(down.F))[1:] / 2e-5
             assert_allclose(likelihood.variance_slopes(np.eye(2), depth, slope), rise, rtol=1e-5, atol=1e-10)
 

@@ -14,7 +14,7 @@ from coxpois.options.fit import FitOptions
 from coxpois.random_effects.covariance.build import build_structure
 from coxpois.random_effects.variance.estimate import Dispersion
 from coxpois.random_effects.variance.gamma import gamma_information, gamma_score
-from coxpois.random_effects.variance.root_finding import find_root
+from coxpois.random_effects.variance.root_finding import Evaluation, find_root
 from coxpois.random_effects.variance.totals import LeafTotals
 from tests.random_effects import dense
 
@@ -72,7 +72,7 @@ def test_moments_takes_a_positive_fixed_point_when_zero_also_attracts():
 def test_reml_finds_the_highest_peak_of_the_range(seed, kernel):
     rng = np.random.default_rng(seed)
     places = pl.DataFrame({"city": np.arange(25), "x": rng.uniform(0, 10, 25), "y": 0.0})
-    structure = one_level(25, locations={"city": places}, kernel=kernel)
+    structure = one_level(25, locations={"city": places}, kernel=kernel, nugget=False)
     totals = drawn(rng, structure)
 
     def height(variance, reach):
@@ -142,6 +142,6 @@ def test_gamma_maximises_the_negative_binomial_likelihood(variance):
 def test_roots_are_those_that_attract():
     """x - x^3 repels from 0; the third group's root lies beyond its bound."""
     start, high = np.array([[0.01], [-0.01], [0.2]]), np.array([[3], [3], [0.5]])
-    root = find_root(lambda x: (x - x**3, 0.0), start, np.full((3, 1), -3.0), high, 1e-12)
+    root = find_root(lambda x: Evaluation(x - x**3), start, np.full((3, 1), -3.0), high, 1e-12)
     assert root.converged
     assert_allclose(root.x[:, 0], [1, -1, 0.5], rtol=1e-11)

@@ -47,15 +47,22 @@ class RandomEffectOptions:
     covariance: Any = _random(
         Kind("MODEL", _covariance, f"{_MODEL_TYPE} | Mapping[str, {_MODEL_TYPE}]", words=_COVARIANCES.words),
         "distance-decay, car, moving-average or nested, for levels with one of those files. "
-        "Default: distance-decay, but moving-average for --neighbors.",
+        "Default: distance-decay; for --neighbors, car, or moving-average with --link-weight or a published "
+        "--dispersion.",
     )
     kernel: str = _random(
         choice("exponential", "gaussian", "quadratic", "linear"), "How correlation falls with distance.", "exponential"
     )
     nearest: int | None = _random(
-        whole(1), "Distance decay through each cluster's N nearest predecessors. Default: exact up to 5,000, else 10."
+        whole(1),
+        "Exponential decay through each cluster's N nearest predecessors. "
+        "Default: exact up to 500 clusters in a parent, 30 up to 5,000, and 10 beyond.",
     )
-    nugget: bool = _random(FLAG, "Give each spatially correlated level an independent part too.", False)
+    nugget: bool | None = _random(
+        FLAG,
+        "Give each spatially correlated level an independent part too. "
+        "Default: on for car and for decay with distance, under reml.",
+    )
     cluster_weight: str | None = _random(
         COLUMN, "A column of the geometry file, or of --cluster-table, that scales each cluster's spread."
     )

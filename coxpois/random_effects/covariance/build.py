@@ -1,5 +1,7 @@
 """Choose and check each level's covariance model, from the tree of clusters and the options."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from coxpois.cohort.cluster_tree import Tree
@@ -7,7 +9,7 @@ from coxpois.errors import InputError, did_you_mean
 from coxpois.messages import Warnings, count
 from coxpois.options.fit import FitOptions
 from coxpois.random_effects.covariance.geometry import Geometry, Locations
-from coxpois.random_effects.covariance.level import Level, Structure
+from coxpois.random_effects.covariance.level import Level, Structure, same_clusters
 from coxpois.random_effects.covariance.models import DistanceDecay, MovingAverage, NeighborDecay, Nested
 from coxpois.random_effects.covariance.precision import ConditionalAutoregression
 from coxpois.random_effects.covariance.protocol import Covariance, SparseCovariance
@@ -32,16 +34,17 @@ def build_structure(tree: Tree, options: FitOptions, warnings: Warnings) -> Stru
     levels = []
     for depth, clusters in enumerate(tree.levels):
         geometry = read_geometry(clusters, options, warnings)
-        level = make_level(clusters, _model(clusters.name, geometry, options), geometry, options, depth)
+        model = _model(clusters.name, geometry, options)
+        nugget = geometry is not None and _has_nugget(tree, depth, model, options)
+        level = make_level(clusters, model, geometry, nugget, options, depth)
         level.fixed = _fixed(level, options)
         levels.append(level)
     require_weights([level.geometry for level in levels], options)
     check_forms(levels, options)
-    structure = Structure.of(levels)
     _check_coincident(levels[-1])
-    for depth in range(len(levels) - 1):
-        _check_distinct(structure, depth)
-    return structure
+    for upper, lower in pairwise(levels):
+        _check_distinct(upper, lower)
+    return Structure.of(levels)
 
 
 def _model(level: str, geometry: Geometry | None, options: FitOptions) -> Covariance | SparseCovariance:
@@ -63,6 +66,21 @@ def _model(level: str, geometry: Geometry | None, options: FitOptions) -> Covari
     if geometry.distance is None:
         return NeighborDecay(geometry.weights)
     return DistanceDecay(options.kernel, geometry.weights)
+
+
+def _has_nugget(tree: Tree, depth: int, model: Covariance | SparseCovariance, options: FitOptions) -> bool:
+    """Whether a level with a geometry has an independent part beside its correlated one."""
+    if getattr(model, "steps", None) == 0 or options.dispersion != "reml":
+        return False
+    if options.nugget is not None:
+        return options.nugget
+    clusters = tree.levels[depth]
+    if for_level(options.fix, f"{clusters.name}.nugget") is not None:
+        return True
+    if any(same_clusters(clusters, below) for below in tree.levels[depth + 1 : depth + 2]):
+        return False  # the level below is the nugget
+    # Decay on neighbors, I + rho L, has an independent part already.
+    return isinstance(model, DistanceDecay | ConditionalAutoregression)
 
 
 def _fixed(level: Level, options: FitOptions) -> dict[str, float]:
@@ -102,14 +120,13 @@ def _check_coincident(level: Level) -> None:
         raise InputError(
             f"{level.name} '{first}' and '{second}' are at the same location in {level.geometry.source} "
             f"({count(len(together) // 2, 'such pair')}), which makes their covariance singular. "
-            "Give --nugget, which lets clusters share a location, or correct the locations."
+            "Give --nugget, with --dispersion reml, which lets clusters share a location; or correct the locations."
         )
 
 
-def _check_distinct(structure: Structure, depth: int) -> None:
+def _check_distinct(upper: Level, lower: Level) -> None:
     """A level that only repeats the one above has no separate variance, unless that one is correlated."""
-    upper, lower = structure.levels[depth : depth + 2]
-    repeats = len(lower.clusters) == len(upper.clusters) and structure.from_leaves[depth] is None
+    repeats = same_clusters(upper.clusters, lower.clusters)
     if repeats and isinstance(upper.model, Nested) and "variance" not in upper.fixed | lower.fixed:
         raise InputError(
             f"Every {upper.name} holds exactly one {lower.name}, so the two variances cannot be told apart. "

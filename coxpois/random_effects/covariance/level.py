@@ -96,6 +96,10 @@ class Level:
         """The total for each group of an array by cluster."""
         return np.bincount(self.group, by_cluster, self.groups)
 
+    def is_identity(self, setting: LevelParameters) -> bool:
+        """Whether the shape is that of a nugget."""
+        return bool(np.abs(self.shape(setting) - self.pairs.same).max() < 1e-12)
+
     def is_definite(self, setting: LevelParameters) -> bool:
         """Whether the shape is positive semi-definite."""
         if getattr(self.model, "definite", False):
@@ -192,6 +196,15 @@ class Structure:
         """Whether the last level's clusters are the leaves, in their order, so that nothing need be gathered."""
         return np.array_equal(self.levels[-1].clusters.of_leaf, np.arange(len(self.home)))
 
+    def independent_part(self, depth: int) -> int | None:
+        """The depth of the level's independent part, if any: its own, or one below that acts as its nugget."""
+        level = self.levels[depth]
+        if level.nugget or not level.correlated:
+            return depth
+        if depth + 1 < len(self.levels) and same_clusters(level.clusters, self.levels[depth + 1].clusters):
+            return depth + 1
+        return None
+
     def gather(self, depth: int, by_leaf: np.ndarray, by_child: np.ndarray | None) -> np.ndarray:
         """For each cluster of a level, the sum of the rows of its children and of the leaves that end at it."""
         if by_child is None and self.finest_are_leaves:
@@ -206,6 +219,11 @@ class Structure:
         """Z': a level's clusters by the leaves in them."""
         clusters = self.levels[depth].clusters
         return _indicator(clusters.of_leaf, len(clusters))
+
+
+def same_clusters(upper: Clusters, lower: Clusters) -> bool:
+    """Whether each upper cluster is exactly one lower one."""
+    return len(lower) == len(upper) and np.array_equal(upper.of_leaf >= 0, lower.of_leaf >= 0)
 
 
 def _indicator(codes: np.ndarray, size: int) -> sparse.csr_array:

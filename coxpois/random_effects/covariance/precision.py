@@ -73,6 +73,9 @@ class PrecisionLevel(Level):
         """A cluster's variance given all the others' effects, which costs no factor."""
         return float(np.mean(self.scale**2 / np.maximum(self.shape(setting)[self.layout.diagonal], 1e-300)))
 
+    def is_identity(self, setting: LevelParameters) -> bool:
+        return bool((self.scale == 1).all()) and super().is_identity(setting)
+
     def is_definite(self, setting: LevelParameters) -> bool:
         try:
             return bool(getattr(self.model, "definite", False) or self._precision(setting))

@@ -6,7 +6,7 @@ import numpy as np
 
 from coxpois.cohort.cluster_tree import Clusters
 from coxpois.errors import InputError
-from coxpois.messages import Warnings, count
+from coxpois.messages import count
 from coxpois.options.fit import FitOptions
 from coxpois.random_effects.covariance.geometry import Geometry, Locations
 from coxpois.random_effects.covariance.level import Level
@@ -16,14 +16,14 @@ from coxpois.random_effects.covariance.protocol import too_many_pairs
 from coxpois.random_effects.linalg.sparse_cholesky import Sparse
 from coxpois.runtime.memory import Budget, size_label
 
-_DEFAULT_NEAREST = 10
-_SLOW_FAMILY = 1_800  # dense decay among so many takes about a minute, and the time grows as the cube
+_EXACT_UP_TO = 500  # siblings. The time of exact decay grows as their cube
 _SHARE = 0.5  # of the memory budget
 
 
-def make_level(clusters: Clusters, model: Any, geometry: Geometry | None, options: FitOptions, depth: int) -> Level:
+def make_level(
+    clusters: Clusters, model: Any, geometry: Geometry | None, nugget: bool, options: FitOptions, depth: int
+) -> Level:
     """The level in the form that its model, its size and --nearest call for."""
-    nugget = options.nugget and geometry is not None and getattr(model, "steps", None) != 0
     if not hasattr(model, "shape"):
         _require_reml(clusters, options)
         level: Level = PrecisionLevel(clusters, model, geometry, nugget)
@@ -60,13 +60,9 @@ def _nearest(clusters: Clusters, model: Any, geometry: Geometry | None, options:
     if options.nearest or not (isinstance(model, DistanceDecay) and options.kernel == "exponential"):
         return options.nearest
     if too_many_pairs(sizes):
-        return _DEFAULT_NEAREST
-    if (sizes.astype(float) ** 3).sum() > _SLOW_FAMILY**3 and options.dispersion == "reml":
-        Warnings().add(  # said now, but no caution about the result
-            f"Exact distance decay among {count(sizes.max(), 'cluster')} of '{clusters.name}' will take minutes. "
-            "--nearest 30 gives nearly the same answer far sooner."
-        )
-    return None
+        return 10
+    # The published estimators have no sparse form.
+    return 30 if sizes.max() > _EXACT_UP_TO and options.dispersion == "reml" else None
 
 
 def _require_reml(clusters: Clusters, options: FitOptions) -> None:

@@ -46,7 +46,10 @@ def model_option(options: FitOptions, level: str) -> str | Covariance:
         chosen = options.covariance if kind or len(options.clusters) == 1 else None
     if chosen is not None:
         return chosen
-    return "nested" if kind is None else "moving-average" if kind == "neighbors" else "distance-decay"
+    if kind != "neighbors":
+        return "nested" if kind is None else "distance-decay"
+    # Only the moving average has weights on its links, or equations for the published estimators.
+    return "moving-average" if options.link_weight or options.dispersion in ("moments", "pairs") else "car"
 
 
 def check_options(options: FitOptions) -> None:
@@ -54,7 +57,7 @@ def check_options(options: FitOptions) -> None:
     if not options.clusters:
         plain = FitOptions()
         for name in declared_with(FitOptions, needs="clusters"):
-            if getattr(options, name) != getattr(plain, name):
+            if getattr(options, name) not in (getattr(plain, name), False):
                 raise InputError(f"{flag(name)} is about random effects, so it needs --clusters.")
         return
     _check_names(options)

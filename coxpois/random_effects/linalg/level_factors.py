@@ -48,6 +48,10 @@ class LevelFactor:
         """The entries of (I + qC)^-1 q."""
         return self.layout.outer(self.root, self.root) * self.inverse.entries
 
+    def marginal_diagonal(self) -> np.ndarray:
+        """The diagonal of (I + qC)^-1 q."""
+        return self.marginal_precision[self.layout.diagonal]
+
     def trace(self, slope: np.ndarray) -> float:
         """trace((I + qC)^-1 q dC)."""
         return float(self.marginal_precision @ slope)
@@ -135,11 +139,14 @@ class PrecisionFactor:
     def conditional_variance(self) -> np.ndarray:
         return self.share * (self.covariance.nugget + self.share * self.covariance.variance * self._field_variance)
 
+    def marginal_diagonal(self) -> np.ndarray:
+        return self.seen - self.covariance.variance * self.seen**2 * self._field_variance
+
     def trace(self, slope: PrecisionSlope) -> float:
         """It is the change in log|I + qC|."""
         if slope.entries is not None:
             return float(self.inverse.entries @ slope.entries) - slope.log_determinant
-        of_nugget = self.seen.sum() - self.covariance.variance * self.seen**2 @ self._field_variance
+        of_nugget = self.marginal_diagonal().sum()
         return float(slope.nugget * of_nugget + slope.variance * self.seen @ self._field_variance)
 
     def form(self, slope: PrecisionSlope, sums: np.ndarray) -> np.ndarray:

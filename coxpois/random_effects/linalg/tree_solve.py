@@ -123,6 +123,13 @@ class Algebra:
         spread = np.tile(self._parent_variance(depth), factor.copies)[:, None]
         return factor.trace(slope) - factor.inner(slope, spread * upward, upward)
 
+    def diagonal(self, depth: int) -> np.ndarray:
+        """The diagonal of Z'HZ, by a level's clusters."""
+        given_parents = self.factors[depth].marginal_diagonal()
+        if not depth:
+            return given_parents
+        return given_parents - self._parent_variance(depth) * self.upward[depth][: len(given_parents), 0] ** 2
+
     def explained(self, depth: int) -> np.ndarray:
         """C Z'HZ C at a level's pairs: the covariance of the predicted increments. Not for a sparse precision."""
         factor, layout = self.factors[depth], self.factors[depth].layout

@@ -13,7 +13,7 @@ from coxpois.random_effects.linalg.tree_solve import Algebra
 from coxpois.random_effects.variance.gamma import gamma_score
 from coxpois.random_effects.variance.moments import moment_equations
 from coxpois.random_effects.variance.reml import Restricted, average_information, reml_equations
-from coxpois.random_effects.variance.root_finding import Root, find_root
+from coxpois.random_effects.variance.root_finding import Evaluation, Root, find_root
 from coxpois.random_effects.variance.totals import LeafTotals
 from coxpois.random_effects.variance.transforms import SearchAxis
 
@@ -41,8 +41,9 @@ class _JointParameters:
 class Dispersion:
     """The estimates of the variances, ranges and rho. Start at `update`, which solves REML's or another's equations."""
 
-    def __init__(self, structure: Structure, method: str, events: np.ndarray) -> None:
-        self.structure, self.method = structure, method
+    def __init__(self, structure: Structure, method: str, events: np.ndarray, weighted: bool = True) -> None:
+        """Unless `weighted`, REML leaves out its correction for small clusters, and so maximises its likelihood."""
+        self.structure, self.method, self.weighted = structure, method, weighted
         self._held: list[LevelParameters] = []
         self._closing = False
         self._latest: tuple[list[bytes], Restricted] | None = None
@@ -105,6 +106,16 @@ class Dispersion:
                     moved |= self._scan(block, column, totals)
         return moved
 
+    def prefer_nuggets(self) -> None:
+        """Where a field has lost all correlation, and so is a second nugget, count its variance as nugget."""
+        for block in self._blocks:
+            column = {(axis.depth, axis.name): j for j, axis in enumerate(block.axes)}
+            for depth, (level, setting) in enumerate(zip(self.structure.levels, self.settings(), strict=True)):
+                if {(depth, "variance"), (depth, "nugget")} <= column.keys() and level.is_identity(setting):
+                    total, nugget = float(setting["variance"][0] + setting["nugget"][0]), column[depth, "nugget"]
+                    block.x = block.x.copy()
+                    block.x[0, [column[depth, "variance"], nugget]] = 0.0, block.axes[nugget].coordinate(total)
+
     def stop_at_kinks(self, totals: LeafTotals) -> bool:
         """Hold each shape parameter whose equation jumps across 0 beside it. Says whether there was one.
 
@@ -125,7 +136,7 @@ class Dispersion:
         def equation(coordinates: np.ndarray) -> np.ndarray:
             x = block.x.copy()
             x[:, column] = coordinates
-            return self._equations(block, totals, x)[0][:, column]
+            return self._equations(block, totals, x).f[:, column]
 
         here, (low, high) = block.x[:, column], (bound[:, column] for bound in block.bounds())
         left, right = np.maximum(here - _KINK_WITHIN, low), np.minimum(here + _KINK_WITHIN, high)
@@ -165,13 +176,13 @@ class Dispersion:
             settings[axis.depth][axis.name] = (axis.settled if settle and self._closing else axis.value)(coordinates)
         return settings
 
-    def _equations(self, block: _JointParameters, totals: LeafTotals, x: np.ndarray) -> tuple[np.ndarray, float]:
+    def _equations(self, block: _JointParameters, totals: LeafTotals, x: np.ndarray) -> Evaluation:
         settings = self._trial(block, x)
         if self.method == "reml":
-            return reml_equations(self._likelihood(settings, totals), settings, block.axes)
+            return reml_equations(self._likelihood(settings, totals), settings, block.axes, self.weighted)
         if self.method == "gamma":
             variance, axis = float(settings[0]["variance"][0]), block.axes[0]
-            return np.array([[gamma_score(max(variance, 1e-12 * axis.unit), totals) * axis.rate(variance)]]), 0.0
+            return Evaluation(np.array([[gamma_score(max(variance, 1e-12 * axis.unit), totals) * axis.rate(variance)]]))
         equations = partial(
             moment_equations, self.structure, axes=block.axes, totals=totals, pairs=self.method == "pairs"
         )
@@ -181,19 +192,19 @@ class Dispersion:
         flat = (x <= block.bounds()[0]) & [axis.parameter.flat_below is not None for axis in block.axes]
         if self._closing and flat.any():
             found = np.where(flat, equations(self._trial(block, x, settle=False)), found)
-        return found, 0.0
+        return Evaluation(found)
 
-    def _anchored_equations(
-        self, block: _JointParameters, totals: LeafTotals, x: np.ndarray
-    ) -> tuple[np.ndarray, float]:
+    def _anchored_equations(self, block: _JointParameters, totals: LeafTotals, x: np.ndarray) -> Evaluation:
         """With a quadratic penalty towards the anchors, as curved as the likelihood is among large clusters."""
-        equations, value = self._equations(block, totals, x)
+        equations, value, correction = self._equations(block, totals, x)
         columns = [column for column, axis in enumerate(block.axes) if axis.is_variance]
         clusters = np.array([len(self.structure.levels[block.axes[column].depth].clusters) for column in columns])
         stretch = x[0, columns] - self.anchors
         pull = stretch * (clusters / 2 if self.method in ("reml", "gamma") else 1.0)
         equations[0, columns] -= pull
-        return equations, value - float(pull @ stretch) / 2 * (self.method == "reml")
+        if self.method == "reml":
+            value -= float(pull @ stretch) / 2
+        return Evaluation(equations, value, correction)
 
     def _solve(
         self,
@@ -234,7 +245,7 @@ class Dispersion:
                 break
             trial = block.x.copy()
             trial[stuck, column] = rung
-            rising = stuck & (self._equations(block, totals, trial)[0][:, column] > 0)
+            rising = stuck & (self._equations(block, totals, trial).f[:, column] > 0)
             start[rising] = trial[rising]
             stuck &= ~rising
         return not np.array_equal(start, block.x) and self._adopt(block, totals, start)
@@ -264,11 +275,12 @@ class Dispersion:
         low, high = (bound[:, varied] for bound in block.bounds())
         x, jacobian, points, values = block.x.copy(), None, [], np.full(len(grid), -np.inf)
 
-        def equations(variance: np.ndarray) -> tuple[np.ndarray, float]:
+        def equations(variance: np.ndarray) -> Evaluation:
             x[:, varied] = variance
             settings = self._trial(block, x)
-            seen[:], value = reml_equations(self._likelihood(settings, totals), settings, axes)
-            return seen.copy(), value
+            found = reml_equations(self._likelihood(settings, totals), settings, axes)
+            seen[:] = found.f - found.correction
+            return found
 
         def guess(_: np.ndarray) -> np.ndarray:
             return self._guess_jacobian(block, totals, axes, x)
@@ -292,7 +304,7 @@ class Dispersion:
             root = self._solve(block, totals, 1e-4, start)
         except NotDefinite:
             return False
-        if self.method == "reml" and root.value <= self._equations(block, totals, block.x)[1] + 1e-6:
+        if self.method == "reml" and root.value <= self._equations(block, totals, block.x).value + 1e-6:
             return False
         block.x, block.jacobian = root.x, root.jacobian
         return True

@@ -3,7 +3,8 @@
 A leaf has m events, where Q are expected at an effect of 1. The excess ratios z = (m - Q)/Q have covariance 1/Q + D,
 whose inverse is H, and g = Hz. With T the fixed effects' design and F their information, R = H - H T F^-1 T'H.
 A parameter in which the derivative (or slope) of D is dD is estimated by
-g' dD g = trace(R dD). `estimate.Dispersion` solves these equations.
+g' dD g = w trace(R dD), where w is its level's `trace_weight`. With w = 1 these equations give the likelihood's
+maximum. `estimate.Dispersion` solves them.
 """
 
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from scipy.linalg import lapack
 
 from coxpois.random_effects.covariance.level import LevelParameters, Structure
 from coxpois.random_effects.linalg.tree_solve import Algebra
+from coxpois.random_effects.variance.root_finding import Evaluation
 from coxpois.random_effects.variance.totals import LeafTotals
 from coxpois.random_effects.variance.transforms import SearchAxis
 from coxpois.runtime import tall
@@ -62,10 +64,28 @@ class Restricted:
         trace = self.algebra.trace(depth, slope) - inner(slope, terms.taken, terms.taken)
         return trace - inner(slope, terms.probes, terms.images) / self.probes if self.probes else trace
 
-    def score(self, depth: int, slope: Any) -> float:
-        """The derivative of the likelihood along dD."""
+    def quadratic(self, depth: int, slope: Any) -> float:
+        """g' dD g. Less the trace, it is twice the derivative of the likelihood along dD."""
         residual = self._level(depth).residual
-        return (self.algebra.factors[depth].inner(slope, residual, residual) - self.trace(depth, slope)) / 2
+        return self.algebra.factors[depth].inner(slope, residual, residual)
+
+    def trace_weight(self, depth: int) -> float:
+        """The mean of a level's predicted effects, weighted by the diagonal of Z'RZ; 1 if it has no independent part.
+
+        The likelihood takes Q as given, but a high effect cuts its own cluster's time at risk short, which hides
+        half the variance among pairs. The cure is that an effect's prediction variance is in proportion to the
+        effect, as it is exactly for gamma effects. A level's parameters all take the one weight, or it would move
+        variance between a nugget and a field of short range, which the data hardly tell apart.
+        """
+        if (part := self.algebra.structure.independent_part(depth)) is None:
+            return 1.0
+        terms, increments = self._level(part), self.solved.effects[part]
+        effects = 1 + increments[:, 0] - increments[:, self.first :] @ (self.whiten @ self.shifts[:, 0])
+        baseline = np.einsum("ij,ij->i", terms.probes, terms.images) / max(self.probes, 1)
+        fixed_effects = np.einsum("ij,ij->i", terms.taken, terms.taken) + baseline
+        diagonal = self.algebra.diagonal(part) - fixed_effects[: len(effects)]
+        total = diagonal.sum()
+        return float(np.maximum(effects, 0) @ diagonal / total) if total > 0 else 1.0
 
     def freedom(self, depth: int) -> float:
         """At D = 0, a level's residual degrees of freedom: its clusters less the fixed effects that they inform."""
@@ -131,11 +151,15 @@ def _rates(settings: Sequence[LevelParameters], axes: Sequence[SearchAxis]) -> n
 
 
 def reml_equations(
-    likelihood: Restricted, settings: Sequence[LevelParameters], axes: Sequence[SearchAxis]
-) -> tuple[np.ndarray, float]:
-    """The derivatives of the restricted likelihood in the axes' coordinates, as one row, and its value."""
-    scores = [likelihood.score(*slope) for slope in slopes_along(likelihood.algebra.structure, settings, axes)]
-    return np.array([scores]) * _rates(settings, axes), likelihood.value
+    likelihood: Restricted, settings: Sequence[LevelParameters], axes: Sequence[SearchAxis], weighted: bool = True
+) -> Evaluation:
+    """The equations in the axes' coordinates, as one row. Unless `weighted`, they are the likelihood's gradient."""
+    slopes, rates = slopes_along(likelihood.algebra.structure, settings, axes), _rates(settings, axes)
+    quadratics = np.array([[likelihood.quadratic(*slope) for slope in slopes]]) * rates / 2
+    traces = np.array([[likelihood.trace(*slope) for slope in slopes]]) * rates / 2
+    weights = {depth: likelihood.trace_weight(depth) if weighted else 1.0 for depth in {a.depth for a in axes}}
+    correction = traces * [1 - weights[axis.depth] for axis in axes]
+    return Evaluation(quadratics - traces + correction, likelihood.value, correction)
 
 
 def average_information(

@@ -7,13 +7,26 @@ are solved side by side. Coordinates must be such that a step of 1 is large but 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from coxpois.random_effects.linalg.matrix_storage import NotDefinite
 
-# Gives f, and the function that f is the gradient of, or 0 if there is none.
-Equations = Callable[[np.ndarray], tuple[np.ndarray, float]]
+
+class Evaluation(NamedTuple):
+    """f at one point. Where it comes from a likelihood, it is the gradient of `value` plus `correction`."""
+
+    f: np.ndarray
+    value: float = 0.0
+    correction: np.ndarray | float = 0.0
+
+    def gain(self, before: "Evaluation", step: np.ndarray) -> float:
+        """The integral of f along the step from `before`. The correction's part is by the trapezoid rule."""
+        return self.value - before.value + float(np.sum((self.correction + before.correction) * step)) / 2
+
+
+Equations = Callable[[np.ndarray], Evaluation]
 
 _LONGEST_STEP = 2.0
 _DIFFERENCE = 1e-4
@@ -43,9 +56,10 @@ def find_root(
 
     Steps below `rounding` that stop shrinking are taken for rounding error.
     """
-    f, value = equations(x)
+    here = equations(x)
     radius, last, last_size = np.full(x.shape, _LONGEST_STEP), np.zeros(x.shape), np.inf
     for taken in range(_MOST_STEPS):
+        f, value = here.f, here.value
         moving = ((f > 0) & (x < high)) | ((f < 0) & (x > low))
         if not moving.any():
             return Root(x, jacobian, value, True)
@@ -60,17 +74,17 @@ def find_root(
         size = np.abs(step).max()
         if size <= tolerance or 0.5 * last_size < size < rounding:
             return Root(np.clip(x + step, low, high), jacobian, value, True)
-        if (found := _line_search(equations, x, _inside(x, step, low, high), value)) is None:
+        if (found := _line_search(equations, x, _inside(x, step, low, high), here)) is None:
             return Root(x, None, value, size < 1e-6)
-        step, rise = found[0] - x, found[1] - f
-        x, f, value = found
+        step, rise = found[0] - x, found[1].f - f
+        x, here = found
         if len(x) == 1 and np.abs(step).max() > 1e-7:  # Broyden's update
             jacobian = jacobian + np.outer(rise[0] - jacobian[0] @ step[0], step[0]) / (step[0] @ step[0])
         # A coordinate that swings to and fro, as across the kinks of the linear kernel, is reined in.
         swings = (step * last < 0) & (np.abs(step) > 0.5 * np.abs(last))
         radius = np.where(swings, np.minimum(radius, np.abs(step)) / 2, np.minimum(1.2 * radius, _LONGEST_STEP))
         last, last_size = step, size
-    return Root(x, None, value, False)
+    return Root(x, None, here.value, False)
 
 
 def _differences(equations: Equations, x: np.ndarray, f: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -79,7 +93,7 @@ def _differences(equations: Equations, x: np.ndarray, f: np.ndarray, high: np.nd
         step = np.where(x[:, j] + _DIFFERENCE > high[:, j], -_DIFFERENCE, _DIFFERENCE)
         moved = x.copy()
         moved[:, j] += step
-        jacobian[:, :, j] = (equations(moved)[0] - f) / step[:, None]
+        jacobian[:, :, j] = (equations(moved).f - f) / step[:, None]
     return jacobian
 
 
@@ -108,13 +122,13 @@ def _inside(x: np.ndarray, step: np.ndarray, low: np.ndarray, high: np.ndarray) 
 
 
 def _line_search(
-    equations: Equations, x: np.ndarray, target: np.ndarray, value: float
-) -> tuple[np.ndarray, np.ndarray, float] | None:
+    equations: Equations, x: np.ndarray, target: np.ndarray, here: Evaluation
+) -> tuple[np.ndarray, Evaluation] | None:
     for _ in range(20):
         try:
-            f, reached = equations(target)
-            if reached >= value - 1e-8 * (1 + abs(value)):
-                return target, f, reached
+            reached = equations(target)
+            if reached.gain(here, target - x) >= -1e-8 * (1 + abs(here.value)):
+                return target, reached
         except NotDefinite:
             pass
         target = (x + target) / 2

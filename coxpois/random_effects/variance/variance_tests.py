@@ -64,9 +64,7 @@ def _test(dispersion: Dispersion, totals: LeafTotals, depth: int, df: int, full:
 
 def _maximum(fitted: Dispersion, structure: Structure, totals: LeafTotals) -> float:
     """The highest restricted likelihood of this structure that is reached from the fitted parameters."""
-    dispersion = fitted
-    if structure is not fitted.structure or fitted.method != "reml":
-        dispersion = Dispersion(structure, "reml", totals.events)
-        dispersion.start_from(fitted.settings())
-        dispersion.update(totals, _TOLERANCE)
+    dispersion = Dispersion(structure, "reml", totals.events, weighted=False)
+    dispersion.start_from(fitted.settings())
+    dispersion.update(totals, _TOLERANCE)
     return float(Restricted(Algebra.at(structure, dispersion.settings(), totals.risk), totals).value)
