@@ -29,6 +29,7 @@ class Case:
     clusters: str | None = None
     ties: str | None = None
     robust: str | None = None
+    textbook: bool = True  # Breslow's ties and only the robust variance that is named, as the peers fit
     sizes: tuple[tuple[str, int], ...] = ()
     copies: int = 1  # processes that fit at the same moment, whose times are averaged
 

@@ -81,7 +81,7 @@ def make(shape: str, people: int, folder: Path, times: int = 0, intervals: int =
         case "neighbors":
             corners = Delaunay(simulated.zips["x", "y"].to_numpy()).simplices
             links = pl.DataFrame({"from": corners.ravel(), "to": np.roll(corners, 1, axis=1).ravel()})
-            return acs, {"secondary": pm, "neighbors": {"zip": links}}
+            return acs, {"secondary": pm, "neighbors": {"zip": links}, "covariance": "moving-average"}
         case "continuous":
             return fixed.with_columns(pl.col("stop") - rng.random(people)).drop("stratum"), {}
         case "age scale":

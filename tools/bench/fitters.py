@@ -97,6 +97,8 @@ def main(case: Case, folder: Path) -> None:
     if case.program == "export":
         export(expanded(rows, options), Path(sys.argv[3]))
         return
+    if case.textbook:
+        options = {"ties": "breslow", "robust": "", "sandwich": "plain"} | options
     options |= {name: value for name in ("threads", "clusters", "ties", "robust") if (value := getattr(case, name))}
     programs = {"coxpois": ours, "statsmodels": statsmodels, "lifelines": lifelines, "gram": gram}
     fit = programs[case.program](rows, options)

@@ -73,7 +73,7 @@ def disk_use(folder: Path) -> Iterator[list[int]]:
 
 def medicare(arguments: argparse.Namespace, folder: Path) -> None:
     flags = [*national(arguments, folder), *national_tables(folder), "--memory", arguments.memory]
-    flags += ["--clusters", "zip", "--locations", f"zip={folder}/cohort/zips.parquet", "--nugget"]
+    flags += ["--clusters", "zip", "--locations", f"zip={folder}/cohort/zips.parquet"]
     with disk_use(folder) as scratch:
         run = run_alone([*COXPOIS, "fit", *flags, "--residuals", "none"], HOURS)
     record, _ = results(folder)

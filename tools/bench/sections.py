@@ -67,6 +67,7 @@ def clusters(people: int, _: Peers) -> Section:
     nested = replace(plain, clusters=CITY_LEVELS)
     lines = {
         "18 years of exposure": (plain, Case("fixed", people)),
+        "and the defaults: Efron's ties, robust by city": (replace(plain, textbook=False), plain),
         "and `--clusters city,zip`": (nested, plain),
         "and decay at both levels": (replace(nested, shape="decay"), plain),
         "nested, with strata that follow regions": (replace(nested, shape="regional strata"), plain),
@@ -74,11 +75,10 @@ def clusters(people: int, _: Peers) -> Section:
     }
 
     def cells(own: Timing, base: Timing) -> list[object]:
-        cost = f"{own.seconds / base.seconds:.2f} times {'no clusters' if 'zip' in own.notes else 'fixed exposure'}"
-        return [own, cost, *(own.notes.get(name, "") for name in ("iterations", "city", "zip"))]
+        return [own, f"{own.seconds / base.seconds:.2f}", *(own.notes.get(name, "") for name in ("iterations", "city", "zip"))]
 
     return _ratios(
-        [f"{people:,} people", "coxpois", "cost", "iterations", "city variance", "ZIP variance"], lines, cells
+        [f"{people:,} people", "coxpois", "times the first row (which is against a fixed exposure)", "iterations", "city variance", "ZIP variance"], lines, cells
     )
 
 

@@ -25,7 +25,7 @@ from tools.bench.peers import COXPOIS
 
 PEOPLE, ZIPS = 1_000_000, 35_000
 WARM_UP = (10_000, 200)  # people and ZIP codes
-MODELS = {"decay": "decay, `--nearest 10 --nugget`", "car": "`--covariance car --nugget`"}
+MODELS = {"decay": "decay", "car": "`car`"}
 TRUE_NAMES = {"variance": "field_var", "nugget": "zip_var", "range": "range_km"}
 POLLUTANTS = ("pm25", "no2", "ozone")
 

@@ -53,7 +53,6 @@ def draw_map(picture: Path) -> None:
         formula="pm25 + no2 + ozone + frailty_index",
         clusters="zip",
         locations={"zip": "nation/zips.parquet"},
-        nugget=True,
         label={"zip": "ZIP code"},
     )
     fit.plot("map:zip").savefig(picture, dpi=130)

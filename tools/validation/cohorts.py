@@ -60,7 +60,8 @@ def moving_average(rng: np.random.Generator, truth: dict[str, float], draws: int
     exposure = average @ rng.normal(size=side**2) / np.sqrt((average**2).sum(axis=1).mean())
     effects = _gamma(rng, np.ones((draws, side**2)), truth["city.variance"]) @ average.T
     neighbors = pl.DataFrame(dict(zip(("from", "to"), np.nonzero(np.triu(links)), strict=True)))
-    return Places({"city": np.arange(side**2)}, exposure, effects, {"neighbors": {"city": neighbors}})
+    geometry = {"neighbors": {"city": neighbors}, "covariance": "moving-average"}
+    return Places({"city": np.arange(side**2)}, exposure, effects, geometry)
 
 
 def people(rng: np.random.Generator, places: Places, sizes: tuple[int, int], hazard: float) -> pl.DataFrame:
