@@ -16,6 +16,7 @@ from coxpois.inference.compare import comparison_table, shown_effects
 from coxpois.inference.record import Record, Tables
 from coxpois.messages import listing
 from coxpois.options.postfit import CompareOptions
+from coxpois.output import not_converged
 from coxpois.output.atomic_folder import publish, write_csv
 from coxpois.output.fit_files import write_run
 from coxpois.output.formatting import bullets, table, test_text
@@ -37,8 +38,8 @@ class Comparison:
     Attributes
     ----------
     table : polars.DataFrame
-        A row for each model and term: the hazard ratio with its interval, the model's totals, and its
-        likelihood-ratio test against the largest model nested in it, or the reason why it has none.
+        A row for each model and term: the hazard ratio with its interval, the model's totals, and its test against
+        the largest model nested in it: by the likelihood ratio where that is valid, and otherwise Wald's.
     cautions : list of str
         What to know before reading the table, such as that a model did not converge.
 
@@ -47,7 +48,7 @@ class Comparison:
     >>> crude = coxpois.fit("acs.parquet", secondary="pm.parquet", formula="pm25")
     >>> adjusted = coxpois.fit("acs.parquet", secondary="pm.parquet", formula="pm25 + x1")
     >>> comparison = coxpois.compare({"crude": crude, "adjusted": adjusted})
-    >>> comparison.table.select("model", "term", "lr_against").rows()
+    >>> comparison.table.select("model", "term", "wald_against").rows()
     [('crude', 'pm25', None), ('adjusted', 'pm25', 'crude')]
     """
 
@@ -57,17 +58,11 @@ class Comparison:
     _options: CompareOptions
 
     def __repr__(self) -> str:
-        tests = []
-        for row in self.table.unique("model", keep="first", maintain_order=True).iter_rows(named=True):
-            test = f"none: {row['lr_reason']}"
-            if row["lr_against"] is not None:
-                test = f"against {row['lr_against']}: " + test_text(
-                    {key: row[f"lr_{key}"] for key in ("chi2", "df", "p")}
-                )
-            tests.append([row["model"], test, f"{row['loglik']:,.2f}"])
+        models = self.table.unique("model", keep="first", maintain_order=True).iter_rows(named=True)
+        tests = [[row["model"], _test_cell(row), f"{row['loglik']:,.2f}"] for row in models]
         parts = [
             self._models.journal().text(),
-            table(["model", "likelihood-ratio test", "log likelihood"], tests, left=2),
+            table(["model", "test against a nested model", "log likelihood"], tests, left=2),
             bullets("Cautions", self.cautions),
         ]
         return "\n\n".join(filter(None, parts))
@@ -89,7 +84,12 @@ class Comparison:
         """
         from coxpois.output.plots.matplotlib_backend import draw
 
-        return draw(self._models.chart())
+        figure = draw(self._models.chart())
+        return figure if self._converged else not_converged.stamp(figure)
+
+    @property
+    def _converged(self) -> bool:
+        return all(record["converged"] for record in self._models.records.values())
 
     def save(self, out: str | os.PathLike[str]) -> None:
         """Write comparison.csv, forest.png, comparison.json, and the models side by side as .md, .tex and .html.
@@ -108,14 +108,26 @@ class Comparison:
         --------
         >>> comparison.save("sensitivity")
         """
+        from coxpois.output.plots.matplotlib_backend import draw
+
         with publish(out) as folder:
             write_csv(self.table, folder / "comparison.csv")
             journal = self._models.journal()
             journal.write(folder, "comparison")
             page = document(journal.title, journal.html(), *map(note, self.cautions))
             (folder / "comparison.html").write_text(page, encoding="utf-8", errors="replace")
-            self.plot().savefig(folder / "forest.png")
+            draw(self._models.chart()).savefig(folder / "forest.png")
             write_run(folder / "comparison.json", self._options, cautions=self.cautions)
+            if not self._converged:
+                not_converged.mark_not_converged(folder)
+
+
+def _test_cell(row: Mapping[str, Any]) -> str:
+    for prefix, name in (("lr_", "likelihood ratio"), ("wald_", "Wald")):
+        test = {key.removeprefix(prefix): value for key, value in row.items() if key.startswith(prefix)}
+        if test["against"] is not None:
+            return f"against {test['against']}: {name}, {test_text(test)}"
+    return f"none: {row['lr_reason']}"
 
 
 def _named_fits(given: Any, number: int) -> Iterator[tuple[list[str], Any]]:
@@ -160,7 +172,9 @@ def run(options: CompareOptions) -> Comparison:
             f"The counts of {listing(hidden)} are hidden, since a difference among them is small. Those fits' own "
             "reports give it away if they are shared together."
         )
-    frame = comparison_table(records, shown)
+    frame = comparison_table(records, tables, shown)
+    if failed := [name for name, record in records.items() if not record["converged"]]:
+        frame = frame.with_columns((~pl.col("model").is_in(failed)).alias(not_converged.COLUMN))
     frame = blanked(frame, frame["model"].is_in(hidden), ["rows", "events"])
     notes = [rule.note] * bool(hidden or any(effect.kind == "hidden" for listed in shown.values() for effect in listed))
     return Comparison(frame, cautions, SideBySide(records, shown, hidden, notes), options)

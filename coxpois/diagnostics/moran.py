@@ -23,14 +23,17 @@ _PLACES = pl.Schema(
 
 
 def moran(model: FittedModel) -> pl.DataFrame:
-    """A row for each level with geometry. Where `smoothed`, the model itself makes near effects alike."""
+    """A row for each level with geometry. Where `smoothed`, the model makes near effects alike, so there is no p."""
     if (random := model.random) is None:
         return _MORAN.to_frame()
     rows = []
     for level, effects in zip(random.structure.levels, random.level_effects, strict=True):
         if level.geometry is not None:
             result = independence_test(effects, level.geometry, level.clusters.parent)
-            rows.append({"level": level.name, **result, "smoothed": level.layout.size > len(effects)})
+            smoothed = level.layout.size > len(effects)
+            rows.append(
+                {"level": level.name, **result, "p": None if smoothed else result.get("p"), "smoothed": smoothed}
+            )
     return pl.DataFrame(rows, _MORAN)
 
 

@@ -19,7 +19,7 @@ from coxpois.diagnostics.ph_sums import TimeSpline, TrendSums, score_covariance,
 from coxpois.formula.categorical import Categorical
 from coxpois.inference.fitted_model import FittedModel
 from coxpois.inference.record import terms_by_variable
-from coxpois.inference.wald import Z95
+from coxpois.inference.wald import critical_value
 from coxpois.messages import Warnings
 from coxpois.risk.matrix_kernels import Array
 from coxpois.runtime.linalg import independent_columns, invert
@@ -27,7 +27,8 @@ from coxpois.runtime.linalg import independent_columns, invert
 _POINTS = 50
 _KNOTS = 4
 _TESTS = {"term": pl.String, "chi2": pl.Float64, "df": pl.Int64, "p": pl.Float64}
-_ROBUST_TESTS = {"robust_chi2": pl.Float64, "robust_p": pl.Float64}
+_ROBUST_TESTS = {"term": pl.String, "chi2": pl.Float64, "f": pl.Float64, "df": pl.Int64}
+_ROBUST_TESTS |= {"denominator_df": pl.Float64, "p": pl.Float64}
 _CURVES = pl.Schema({"term": pl.String} | dict.fromkeys(("time", "transformed", "estimate", "low", "high"), pl.Float64))
 
 
@@ -37,6 +38,7 @@ class _Sandwich:
 
     scores: Array  # s p by s p: the covariance of the scores for each spline column times each covariate
     groups: int
+    corrected: bool  # for few groups
     coefficients: Array | None  # p by p: the covariance that the fit's own intervals use
 
 
@@ -48,7 +50,7 @@ def ph_test(
     In a robust fit, `covariance` (p by p) is that of the coefficients' intervals, and sets the bands' overall level.
     """
     survival, warnings = kaplan_meier(model), Warnings() if warnings is None else warnings
-    schema = pl.Schema(_TESTS | _ROBUST_TESTS if model.cohort.robust else _TESTS)
+    schema = pl.Schema(_ROBUST_TESTS if model.cohort.robust else _TESTS)
     if not model.terms or survival.before[-1] == 1:
         warnings.add("Proportional hazards cannot be tested without a covariate and at least two event times.")
         untested = [{"term": term, "df": 0} for term in [*model.terms, "global"]]
@@ -63,7 +65,9 @@ def ph_test(
     ranks = np.linspace(1, survival.events.sum(), _KNOTS)
     spline = TimeSpline(survival.times, g, np.unique(g[np.searchsorted(np.cumsum(survival.events), ranks)]))
     sums = trend_sums(model, spline)
-    sandwich = _Sandwich(*score_covariance(model, spline), covariance) if model.cohort.robust else None
+    corrected, sandwich = model.cohort.plan.options.sandwich == "corrected", None
+    if model.cohort.robust:
+        sandwich = _Sandwich(*score_covariance(model, spline, corrected), corrected, covariance)
     size, variables = len(model.terms), _columns_by_variable(model)
     everything = [("global", np.arange(size))]
     by_column = [*((name, np.array([j])) for j, name in enumerate(model.terms)), *everything]
@@ -115,29 +119,32 @@ def _tests(
     slopes = sums.information[1] @ invert(sums.information[0])
     adjust = np.c_[-slopes, np.eye(size)]  # from the scores for beta and theta to the adjusted score for theta
     score, variance = adjust @ sums.scores[:2].ravel(), sums.theta_information - slopes @ sums.information[1]
-    robust = None if sandwich is None else adjust @ sandwich.scores[: 2 * size, : 2 * size] @ adjust.T
-    groups = 0 if sandwich is None else sandwich.groups
+    robust = variance if sandwich is None else adjust @ sandwich.scores[: 2 * size, : 2 * size] @ adjust.T
     scale = np.where(model.plain.diverging, 0.0, sums.rounding_scale)
 
-    def statistic(prefix: str, terms: Array, covariance: Array) -> dict[str, float]:
-        chi2 = float(score[terms] @ invert(covariance[np.ix_(terms, terms)]) @ score[terms])
-        return {f"{prefix}chi2": chi2, f"{prefix}p": float(special.chdtrc(len(terms), chi2))}
-
     def test(name: str, terms: Array) -> dict[str, Any]:
+        # A term that varies at only one event time drops out.
         terms = terms[independent_columns(variance[np.ix_(terms, terms)], scale[terms])]
-        row: dict[str, Any] = {"term": name, "df": len(terms)}
-        if not len(terms):  # as when a term varies at only one event time
-            return row
-        # With no more groups than terms, the robust statistic is the number of groups whatever the data.
-        if (
-            robust is not None
-            and len(terms) < groups
-            and independent_columns(robust[np.ix_(terms, terms)], robust.diagonal()[terms]).all()
-        ):
-            row |= statistic("robust_", terms, robust)
-        return row | statistic("", terms, variance)
+        return {"term": name, "df": len(terms)} | _score_test(score[terms], robust[np.ix_(terms, terms)], sandwich)
 
     return [test(name, terms) for name, terms in tested]
+
+
+def _score_test(score: Array, covariance: Array, sandwich: _Sandwich | None) -> dict[str, float]:
+    """The statistic and its p, if there can be one."""
+    df = len(score)
+    # With no more groups than terms, the robust statistic is the number of groups whatever the data.
+    if not df or (
+        sandwich and (sandwich.groups <= df or not independent_columns(covariance, covariance.diagonal()).all())
+    ):
+        return {}
+    chi2 = float(score @ invert(covariance) @ score)
+    if sandwich is None or not sandwich.corrected:
+        return {"chi2": chi2, "p": float(special.chdtrc(df, chi2))}
+    # Hotelling's test that the groups' scores have mean 0. Here their squares are not centred, hence groups - chi2.
+    groups = sandwich.groups
+    f = chi2 / df * (groups - df) / max(groups - chi2, 1e-9)
+    return {"chi2": chi2, "f": f, "denominator_df": groups - df, "p": float(special.fdtrc(df, groups - df, f))}
 
 
 def _curves(
@@ -158,7 +165,8 @@ def _curves(
         variance = np.outer((smoother * basis).sum(axis=1) - 1, given) + overall
     else:
         variance = _robust_curve_variance(sums, sandwich, smoother, vcov, weights)
-    margin = Z95 * np.sqrt(np.maximum(variance, 0))
+    df = np.full(len(vcov), np.inf) if model.df is None else np.where(np.isnan(model.df), np.inf, model.df)
+    margin = critical_value([df[line != 0].min() for line in weights]) * np.sqrt(np.maximum(variance, 0))
     failed, first = np.unique(1 - survival.before[1:], return_index=True)
     transformed = points * failed[-1]
     time = np.interp(transformed, failed, survival.times[1:][first])
@@ -181,7 +189,7 @@ def _robust_curve_variance(sums: TrendSums, sandwich: _Sandwich, smoother: Array
         shape[:, :size] -= line @ sums.information @ vcov
         slopes = level + smoother @ shape
         variance[:, j] = (slopes @ sandwich.scores * slopes).sum(axis=1)
-        if sandwich.coefficients is not None:  # more only with random effects, or where the sandwich has collapsed
+        if sandwich.coefficients is not None:  # the level is at least as uncertain as the fit's own intervals say
             variance[:, j] += max(
                 weights[j] @ sandwich.coefficients @ weights[j] - level @ sandwich.scores @ level, 0.0
             )

@@ -1,20 +1,25 @@
-"""The cluster bootstrap: refits to independent groups drawn with replacement."""
+"""The cluster bootstrap: refits to independent groups drawn with replacement.
+
+With few groups the replicates' percentiles make too narrow an interval. Their plain spread misleads too: a resample
+that misses the extreme groups, or leaves one alone in its stratum, has less information and strays further. So each
+replicate's distance from the estimate is scaled to the cohort's information, and the interval takes Student's t.
+"""
 
 import numpy as np
 import polars as pl
 
 from coxpois.blocks.prepare import PreparedData
 from coxpois.cohort.columns import ROW
+from coxpois.cohort.independence import FEWEST_GROUPS
 from coxpois.errors import InputError
 from coxpois.inference.bootstrap_refit import Replicates, find_groups
 from coxpois.inference.coefficients import increments
 from coxpois.inference.fitted_model import FittedModel
 from coxpois.inference.record import BootstrapRecord, Tables
+from coxpois.inference.wald import ratio_columns
 from coxpois.messages import Warnings, count, progress
 from coxpois.random_effects.covariance.validate import model_option
 from coxpois.risk.matrix_kernels import Array
-
-_FEW_GROUPS = 30
 
 
 def check_bootstrap(cohort: PreparedData) -> None:
@@ -32,10 +37,16 @@ def check_bootstrap(cohort: PreparedData) -> None:
                 "correlated. Use the model's own intervals, which allow for that; or put independent regions "
                 f"before '{top}' in --clusters, and those are resampled."
             )
-    groups = len(find_groups(cohort)[0])
-    if groups < 2:
+    if options.weight_kind == "counts" and not (cohort.plan.roles.robust or cohort.plan.roles.clusters):
         raise InputError(
-            f"--bootstrap needs several groups, but '{cohort.robust_column}' has one value. Check --robust."
+            f"--bootstrap would draw each row whole, but '{cohort.plan.roles.weight}' counts the people in it. Use the "
+            "model's own intervals, or give --robust for the groups to draw."
+        )
+    groups = len(find_groups(cohort)[0])
+    if groups < FEWEST_GROUPS:
+        raise InputError(
+            f"--bootstrap needs several groups, at least {FEWEST_GROUPS}, to give an honest interval, but there "
+            f"{'is 1' if groups == 1 else f'are {groups}'}. Leave it out, or give --robust smaller groups."
         )
     if (options.bootstrap_size or 0) > groups:
         raise InputError(
@@ -53,12 +64,13 @@ def bootstrap(model: FittedModel, warnings: Warnings) -> tuple[Tables, Bootstrap
     """The tables `bootstrap` and `bootstrap_draws`, and what the record says of them."""
     cohort, options, replicates = model.cohort, model.cohort.plan.options, Replicates(model)
     groups, asked, fitted = len(replicates.codes), options.bootstrap, {}
-    size = options.bootstrap_size or groups
+    size, distances = options.bootstrap_size or groups, []
     with cohort.block_cache.pool:
         for number in range(1, asked + 1):
-            if (beta := replicates.fit(draw(groups, size, options.seed, number))) is not None:
+            if (refit := replicates.fit(draw(groups, size, options.seed, number))) is not None:
                 # An estimate from m groups strays sqrt(n / m) times as far as one from n.
-                fitted[number] = model.beta + np.sqrt(size / groups) * (beta - model.beta)
+                fitted[number] = model.beta + np.sqrt(size / groups) * (refit.beta - model.beta)
+                distances.append(np.sqrt(refit.precision) * (refit.beta - model.beta))
             progress("Bootstrap", number, asked)
     if failed := asked - len(fitted):
         warnings.add(
@@ -66,8 +78,6 @@ def bootstrap(model: FittedModel, warnings: Warnings) -> tuple[Tables, Bootstrap
             "may be too narrow. A replicate fails when it does not converge, or cannot estimate a term, as when it "
             "has no events in a rare level. Merge rare levels, or draw more groups."
         )
-    if groups < _FEW_GROUPS:
-        warnings.add(f"The bootstrap rests on only {groups} groups, so its intervals are likely too narrow.")
     values = np.array(list(fitted.values())).reshape(len(fitted), len(model.terms))
     draws = pl.DataFrame(
         {"replicate": np.repeat(list(fitted), len(model.terms)), "term": model.terms * len(fitted)},
@@ -75,15 +85,17 @@ def bootstrap(model: FittedModel, warnings: Warnings) -> tuple[Tables, Bootstrap
     ).with_columns(coef=values.ravel())
     column = None if cohort.robust_column == ROW else cohort.robust_column
     record = BootstrapRecord(column=column, groups=groups, size=size, replicates=len(fitted), failed=failed)
-    return {"bootstrap": _table(model, values), "bootstrap_draws": draws}, record
+    return {"bootstrap": _table(model, np.reshape(distances, values.shape), groups), "bootstrap_draws": draws}, record
 
 
 @np.errstate(over="ignore")
-def _table(model: FittedModel, values: Array) -> pl.DataFrame:
-    """Standard errors and percentile intervals from the replicates' coefficients, replicates by p."""
-    per = increments(model.cohort)[model.plain.kept]
-    se, low, high = np.full((3, len(per)), np.nan)
-    if len(values) > 1:
-        se, (low, high) = values.std(axis=0, ddof=1), np.exp(np.quantile(values * per, [0.025, 0.975], axis=0))
-    columns = {"coef": model.beta, "se": se, "per": per, "hr": np.exp(model.beta * per), "hr_low": low, "hr_high": high}
-    return pl.DataFrame({"term": model.terms, **columns, "replicates": [len(values)] * len(per)}, nan_to_null=True)
+def _table(model: FittedModel, distances: Array, groups: int) -> pl.DataFrame:
+    """Standard errors and intervals from the replicates' scaled distances from the estimate, replicates by p."""
+    se, df = np.full((2, len(model.terms)), np.nan)
+    if len(distances) > 1:
+        se = distances.std(axis=0, ddof=1) * np.sqrt(groups / (groups - 1))
+        of_groups = np.full(len(se), groups - 1) if model.df is None else np.fmin(model.df, groups - 1)
+        df = 1 / (1 / of_groups + 1 / (len(distances) - 1))  # se is uncertain for both reasons
+    ratios = ratio_columns("hr", model.beta, se, increments(model.cohort)[model.plain.kept], df)
+    columns = {"coef": model.beta, "se": se, **ratios, "replicates": [len(distances)] * len(se), "df": df}
+    return pl.DataFrame({"term": model.terms, **columns}, nan_to_null=True)

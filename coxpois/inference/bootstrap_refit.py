@@ -1,6 +1,6 @@
 """The fit to a cohort in which each group appears some number of times, made without copying a row."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -69,6 +69,12 @@ class _Repeated(Level):
         return True  # the original fit had these parameters
 
 
+@dataclass(frozen=True)
+class Replicate:
+    beta: Array
+    precision: Array  # of each coefficient, as a multiple of the original fit's, by plain Cox's information
+
+
 class Replicates:
     """Refits of one model. `codes` lists its groups, in the order that `draws` follows."""
 
@@ -76,15 +82,16 @@ class Replicates:
         self.model = model
         self.codes, self._leaf_group = find_groups(model.cohort)
 
-    def fit(self, draws: Array) -> Array | None:
-        """The coefficients when each group is drawn so many times; None if they cannot all be estimated."""
+    def fit(self, draws: Array) -> Replicate | None:
+        """The fit when each group is drawn so many times; None if the coefficients cannot all be estimated."""
         model, options = self.model, self.model.cohort.plan.options
         sweep = replace(model.sweep, resample=(self.codes, draws.astype(float)))
         plain = newton.refit(sweep, model.plain.beta, options.max_iterations)
         inestimable = not (plain.vcov.diagonal() < _INESTIMABLE * model.plain.vcov.diagonal()).all()
         if inestimable or not plain.converged or plain.diverging.any():
             return None
-        return plain.beta if model.random is None else self._with_effects(sweep, draws[self._leaf_group])
+        beta = plain.beta if model.random is None else self._with_effects(sweep, draws[self._leaf_group])
+        return None if beta is None else Replicate(beta, model.plain.vcov.diagonal() / plain.vcov.diagonal())
 
     def _with_effects(self, sweep: Sweep, leaf_draws: Array) -> Array | None:
         """The coefficients with the random effects predicted anew, when each leaf is drawn so many times."""

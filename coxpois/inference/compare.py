@@ -1,15 +1,16 @@
-"""Several fits side by side, with a likelihood-ratio test wherever one is valid."""
+"""Several fits side by side, with a test between nested ones: by the likelihood ratio if that is valid, else Wald's."""
 
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from coxpois.errors import InputError, did_you_mean
 from coxpois.formula import Encoding
-from coxpois.inference.coefficients import likelihood_ratio
+from coxpois.inference.coefficients import likelihood_ratio, wald_test
 from coxpois.inference.effects import Effect, effects
 from coxpois.inference.nesting import is_nested
 from coxpois.inference.record import Fingerprint, Record, Tables, exposures, linked_tables, time_varying
@@ -24,16 +25,23 @@ _SCHEMA = {
     **dict.fromkeys(_ESTIMATES, pl.Float64),
     **dict.fromkeys(("rows", "events", "coefficients"), pl.Int64),
     **{"loglik": pl.Float64, "lr_against": pl.String, "lr_chi2": pl.Float64, "lr_df": pl.Int64, "lr_p": pl.Float64},
-    **dict.fromkeys(("lr_reason", "label"), pl.String),
+    **dict.fromkeys(("lr_reason", "label", "wald_against"), pl.String),
+    **{"wald_chi2": pl.Float64, "wald_f": pl.Float64, "wald_df": pl.Int64},
+    **{"wald_denominator_df": pl.Float64, "wald_p": pl.Float64},
 }
 
 
-def comparison_table(records: Mapping[str, Record], shown: Mapping[str, Sequence[Effect]]) -> pl.DataFrame:
+def comparison_table(
+    records: Mapping[str, Record], tables: Mapping[str, Tables], shown: Mapping[str, Sequence[Effect]]
+) -> pl.DataFrame:
     """A row for each model and shown ratio. A model that has none of them still has one."""
     encodings, rows = {name: Encoding.from_json(record["encoding"]) for name, record in records.items()}, []
     for name, record in records.items():
         model = {"model": name, "rows": record["rows"], "events": record["events"], "loglik": record["loglik"]}
-        model |= {"coefficients": len(record["terms"]), **_ratio_test(name, records, encodings)}
+        nested = _nested_in(name, records, encodings)
+        model |= {"coefficients": len(record["terms"]), **_ratio_test(record, nested)}
+        if "lr_against" not in model:
+            model |= _wald_test(record, tables[name]["coefficients"], nested)
         estimates = [
             {"term": effect.term, "label": effect.label, **{key: effect.estimate[key] for key in _ESTIMATES}}
             for effect in shown[name]
@@ -64,29 +72,57 @@ def shown_effects(
     return shown
 
 
-def _ratio_test(name: str, records: Mapping[str, Record], encodings: Mapping[str, Encoding]) -> dict[str, Any]:
+def _nested_in(name: str, records: Mapping[str, Record], encodings: Mapping[str, Encoding]) -> dict[str, Record]:
+    """The models that lie within this one, largest first. Those that are no smaller come last."""
+    size = {other: len(record["terms"]) for other, record in records.items()}
+    nested = [other for other in records if other != name and is_nested(encodings[other], encodings[name])]
+    nested.sort(key=lambda other: (size[other] >= size[name], -size[other]))
+    return {other: records[other] for other in nested}
+
+
+def _ratio_test(large: Record, nested: Mapping[str, Record]) -> dict[str, Any]:
     """The `lr_` columns: a test against the largest nested model that allows one, or else the reason why none does."""
-    large = records[name]
     if reason := _why_untestable(large):
         return {"lr_reason": f"it {reason}"}
-    nested = [other for other in records if other != name and is_nested(encodings[other], encodings[name])]
-    nested.sort(key=lambda other: (len(records[other]["terms"]) >= len(large["terms"]), -len(records[other]["terms"])))
-    reasons = {other: _why_untestable(records[other]) or _why_incomparable(records[other], large) for other in nested}
-    for other in (other for other in nested if not reasons[other]):
-        small = records[other]
-        test = likelihood_ratio(large["loglik"] - small["loglik"], len(large["terms"]) - len(small["terms"]))
-        return {"lr_against": other, **{f"lr_{key}": value for key, value in test.items()}}
-    nested.sort(key=lambda other: _why_untestable(records[other]) is not None)
-    return {"lr_reason": f"{nested[0]} {reasons[nested[0]]}" if nested else "no other model is nested in it"}
+    if not nested:
+        return {"lr_reason": "no other model is nested in it"}
+    reasons = {name: _why_untestable(small) or _why_incomparable(small, large) for name, small in nested.items()}
+    for name, small in nested.items():
+        if not reasons[name]:
+            test = likelihood_ratio(large["loglik"] - small["loglik"], len(large["terms"]) - len(small["terms"]))
+            return {"lr_against": name, **{f"lr_{key}": value for key, value in test.items()}}
+    nearest = min(nested, key=lambda name: _why_untestable(nested[name]) is not None)
+    return {"lr_reason": f"{nearest} {reasons[nearest]}"}
+
+
+def _wald_test(large: Record, coefficients: pl.DataFrame, nested: Mapping[str, Record]) -> dict[str, Any]:
+    """The `wald_` columns: the test that the coefficients which the largest nested model lacks are all 0."""
+    if not large["converged"] or large["infinite"] or _is_penalised(large):
+        return {}
+    for name, small in nested.items():
+        if set(small["terms"]) < set(large["terms"]) and not _why_incomparable(small, large):
+            added = np.flatnonzero(~np.isin(large["terms"], small["terms"]))
+            beta, df = (coefficients[column].to_numpy()[added] for column in ("coef", "df"))
+            test = wald_test(beta, np.array(large["covariance"], float)[np.ix_(added, added)], df)
+            if test["p"] is not None:
+                return {"wald_against": name, **{f"wald_{key}": value for key, value in test.items()}}
+    return {}
+
+
+def _is_penalised(record: Record) -> bool:
+    return any(term.penalised for term in Encoding.from_json(record["encoding"]).terms)
 
 
 def _why_untestable(record: Record) -> str | None:
+    """Why the model can have no likelihood-ratio test, if it cannot."""
     if record["levels"]:
         return "has random effects"
     if record["robust"]:
         return "has a robust variance"
-    if record["likelihood_ratio"] is None:
+    if _is_penalised(record):
         return "has a penalised spline"
+    if record["likelihood_ratio"] is None:
+        return "has overdispersed counts"
     return None if record["converged"] else "did not converge"
 
 
@@ -135,7 +171,7 @@ def _settings(record: Record, varying: Sequence[str]) -> dict[str, Any]:
         "another time scale": (roles["start"], roles["stop"], roles["origin"]),
         "other strata": sorted(roles["strata"]),
         "other ties": options["ties"],
-        "other weights or offsets": (roles["weight"], roles["multiplier"], roles["offset"]),
+        "other weights or offsets": (roles["weight"], options.get("weight_kind"), roles["multiplier"], roles["offset"]),
         "another --where": options["where"],
         "other exposure data, windows or gaps": varying
         and ([series.get(name) for name in varying], options["gaps"], roles["id"]),

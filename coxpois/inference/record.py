@@ -82,6 +82,7 @@ class LikelihoodRatioTest(TypedDict):
 
 class WaldTest(TypedDict):
     chi2: float | None  # None, like p, where the covariance is singular
+    f: NotRequired[float | None]  # the statistic of an F test, which p then comes from
     df: int
     denominator_df: float | None  # of an F test
     p: float | None
@@ -150,7 +151,7 @@ class Record(CountsRecord):
     covariance: list[list[float]]  # (p, p), the robust one if there is one
     model_covariance: list[list[float]]
     robust: RobustRecord | None
-    likelihood_ratio: LikelihoodRatioTest | None  # None with random effects
+    likelihood_ratio: LikelihoodRatioTest | None  # None where it would not be valid
     wald: WaldTest
     levels: list[LevelRecord]  # coarsest first
     plain_cox: list[PlainEstimate]  # for the terms that vary mainly between clusters

@@ -11,10 +11,12 @@ import polars as pl
 from coxpois.errors import InputError
 from coxpois.inference.record import FORMAT_VERSION, Record, Tables
 from coxpois.options.fields import describe
+from coxpois.output import not_converged
 from coxpois.output.atomic_folder import read_csv, write_csv
 from coxpois.output.impact import impact_table
 from coxpois.output.privacy import PRIVATE, lists_people, personal_columns, restore, separated, shareable
 from coxpois.output.ratio_table import fit_table, subgroup_table
+from coxpois.output.upgrade import upgraded
 from coxpois.version import __version__
 
 _PARQUET = {"baseline", "baseline_means", "baseline_variance", "eventless_strata", "random_effects"}
@@ -39,7 +41,7 @@ def write_fit(folder: Path, record: Record, tables: Tables) -> None:
             schemas[name] = None
         else:
             write_csv(frame, folder / f"{name}.csv")
-            schemas[name] = types
+            schemas[name] = types if record["converged"] else types | {not_converged.COLUMN: "Boolean"}
     _write_for_readers(folder, record, tables)
     lines = [
         f" {json.dumps(key)}: {json.dumps(_finite(value), ensure_ascii=False)}"
@@ -77,6 +79,12 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def read_table(path: Path, schema: dict[str, Any] | None = None) -> pl.DataFrame:
+    """A fit's table as it was before it was saved. A CSV file needs its schema."""
+    table = read_csv(path, schema) if schema else pl.read_parquet(path, glob=False)
+    return table.drop(not_converged.COLUMN, strict=False)
+
+
 def read_fit(folder: Path) -> tuple[Record, Tables]:
     if not (folder / "fit.json").is_file():
         raise InputError(f"{folder} holds no saved fit: it has no fit.json. Name the --out folder of a finished run.")
@@ -95,7 +103,9 @@ def read_fit(folder: Path) -> tuple[Record, Tables]:
         for table, types in record.pop("tables").items():
             name = Path(f"{table}.{'csv' if types else 'parquet'}").name
             schema = {column: _TYPES[kind] for column, kind in (types or {}).items()}
-            tables[table] = read_csv(folder / name, schema) if types else pl.read_parquet(folder / name, glob=False)
+            tables[table] = read_table(folder / name, schema)
+        name = "fit.json"
+        record, tables = upgraded(record, tables)
         name = PRIVATE
         restore(record, tables, folder / PRIVATE)
         if tables["coefficients"]["term"].to_list() != record["terms"]:

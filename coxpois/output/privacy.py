@@ -126,7 +126,7 @@ def lists_people(table: pl.DataFrame, people: Sequence[str]) -> bool:
 
 def restore(record: dict[str, Any], tables: Tables, file: Path) -> None:
     """Put back what `separated` took out. A folder that was shared may lack the file, and loads without it."""
-    private = dict(pl.read_parquet(file, glob=False).iter_rows()) if file.exists() else {}
+    private = dict(pl.read_parquet(file, glob=False)[list(_SCHEMA)].iter_rows()) if file.exists() else {}
     texts = {}
     for what, holder, key in _expressions(record["options"]):
         if what in private:

@@ -17,7 +17,7 @@ from coxpois.output.plots.axes import Axis
 from coxpois.output.plots.chart import Chart, TextColumn
 from coxpois.output.plots.forest import forest
 from coxpois.output.small_cells import HIDDEN, SmallCells
-from coxpois.output.wording import cohort_size, follow_up, measure, model_name
+from coxpois.output.wording import cohort_size, follow_up, measure, model_name, overdispersion, robust_variance
 
 _WORDS = {"reference": "1 (reference)", "spline": "see curve", "unknown": "not estimable", "hidden": HIDDEN}
 _RATIOS = dict.fromkeys(("hr", "hr_low", "hr_high"), pl.Float64)
@@ -132,7 +132,9 @@ def _model_note(record: Record) -> str:
     if strata := record["roles"]["strata"]:
         parts.append(f"stratified by {', '.join(map(labels.variable, strata))}")
     if robust:
-        parts.append(f"with a robust variance by {labels.variable(robust['column'] or 'row')}")
+        parts.append(f"with a {robust_variance(record, labels.variable(robust['column'] or 'row'))}")
+    if spread := overdispersion(record):
+        parts.append(f"allowing for {spread}")
     size = f"{cohort_size(record)}, {count(record['events'], 'event')}, {follow_up(record)}"
     unsound = "" if record["converged"] else " THE FIT DID NOT CONVERGE."
     return f"{', '.join(parts)}; {size}. CI, confidence interval.{unsound}"
@@ -157,6 +159,8 @@ def subgroup_table(record: Record, tables: Tables) -> RatioTable | None:
             lines += [_subgroup_line(row, labels, len(terms) > 1) for row in group]
     title = f"{measure(record).capitalize()}{f' for {next(iter(terms))},' if len(terms) == 1 else 's'} by subgroup"
     note = "Each subgroup is fitted alone. The p for interaction is a Wald test, from a joint fit of them all."
+    if any(line.ratio == _WORDS["unknown"] for line in lines):
+        note += " A ratio is not estimable if its fit did not converge, or its term is aliased or infinite there."
     notes = [note, *_hidden_note(record, lines)]
     return RatioTable(title, lines, measure(record), notes, "Subgroup", "p for interaction") if lines else None
 

@@ -34,7 +34,9 @@ def make_record(model: FittedModel, robust: tuple[np.ndarray, int] | None, warni
     vcov = model.vcov if robust is None else robust[0]
     robust_column = None if cohort.robust_column == ROW else cohort.robust_column
     penalised = model.sweep.penalty is not None  # then the coefficients are not so many degrees of freedom
-    wald, levels = wald_test(model.beta, vcov, None if model.design_df is None else model.df), []
+    wald, levels = wald_test(model.beta, vcov, model.df), []
+    # Twice the gain in the likelihood is a chi-square only if the rows are independent and vary as the model says.
+    has_ratio_test = not (random or penalised or robust)
     if random is not None:
         from coxpois.inference.random_effects import describe_levels
 
@@ -54,10 +56,10 @@ def make_record(model: FittedModel, robust: tuple[np.ndarray, int] | None, warni
         "covariance": vcov.tolist(),
         "model_covariance": model.vcov.tolist(),
         "robust": None if robust is None else {"column": robust_column, "groups": robust[1]},
-        "likelihood_ratio": None
-        if random or penalised
-        else likelihood_ratio(plain.loglik - plain.null_loglik, len(plain.beta)),
-        "wald": wald | {"chi2": None, "p": None} if penalised else wald,
+        "likelihood_ratio": likelihood_ratio(plain.loglik - plain.null_loglik, len(plain.beta))
+        if has_ratio_test
+        else None,
+        "wald": wald | {"chi2": None, "f": None, "p": None} if penalised else wald,
         "levels": levels,
         "plain_cox": between_clusters(model),
         "history": cast(list[Iteration], final.history),

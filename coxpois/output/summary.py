@@ -27,7 +27,17 @@ from coxpois.output.ratio_table import contrast_lines, subgroup_table
 from coxpois.output.report import html
 from coxpois.output.small_cells import HIDDEN
 from coxpois.output.summary_diagnostics import summary_lines
-from coxpois.output.wording import beside_events, cohort_size, follow_up, is_poisson, measure, model_name
+from coxpois.output.wording import (
+    beside_events,
+    cohort_size,
+    follow_up,
+    is_poisson,
+    measure,
+    model_name,
+    overdispersion,
+    robust_variance,
+    weighting,
+)
 
 Cells = tuple[list[str], list[list[str]]]  # a table's header and rows
 
@@ -67,7 +77,7 @@ def _after_coefficients(record: Record, tables: Tables) -> str:
 
 
 def headline(record: Record) -> str:
-    roles, robust = record["roles"], record["robust"]
+    roles = record["roles"]
     state = f"converged in {count(record['iterations'], 'iteration')}" if record["converged"] else "NOT CONVERGED"
     rows = [beside_events(record, record["rows"], "row")] * bool(roles["id"] and record["rows"] != record["people"])
     ties = f"{record['options']['ties'].capitalize()} ties at {count(record['event_times'], 'event time')}"
@@ -76,12 +86,12 @@ def headline(record: Record) -> str:
         model.append(f"{count(record['strata'], 'stratum', 'strata')} by {', '.join(roles['strata'])}")
     if roles["origin"]:
         model.append(f"time from {roles['origin']}")
-    if roles["weight"]:
-        model.append(f"weighted by {roles['weight']}")
-    if robust:
-        model.append(f"robust variance by {robust['column'] or 'row'} ({count(robust['groups'], 'group')})")
-    if design := record["options"].get("survey_strata"):
-        model.append(f"design strata by {design}")
+    if weights := weighting(record):
+        model.append(weights)
+    if record["robust"]:
+        model.append(robust_variance(record))
+    if spread := overdispersion(record):
+        model.append(f"intervals allow for {spread}")
     lines = [
         f"{model_name(record)}: {state}",
         ", ".join([cohort_size(record), *rows, count(record["events"], "event"), follow_up(record)]),
@@ -118,9 +128,8 @@ def coefficient_cells(record: Record, coefficients: pl.DataFrame) -> Cells:
 def test_lines(record: Record, tables: Tables) -> list[str]:
     lines, ratio_test = [], record["likelihood_ratio"]
     if ratio_test and ratio_test["df"]:
-        caveat = " (it takes rows to be independent)" if record["robust"] else ""
-        lines.append(f"Likelihood-ratio test: {test_text(ratio_test)}{caveat}")
-    if (record["robust"] or record["levels"]) and record["wald"]["p"] is not None:
+        lines.append(f"Likelihood-ratio test: {test_text(ratio_test)}")
+    elif record["wald"]["p"] is not None:
         lines.append(f"Wald test: {test_text(record['wald'])}")
     for test in tables["joint_tests"].iter_rows(named=True) if "joint_tests" in tables else ():
         if test["p"] is not None:

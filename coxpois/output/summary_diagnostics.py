@@ -34,12 +34,8 @@ def summary_lines(record: Record, tables: Tables) -> list[str]:
 
 
 def shown_ph_tests(tables: Tables) -> pl.DataFrame:
-    """The tests by variable, or by coefficient in a fit that was saved without those, each under `term`.
-
-    The robust test stands as `chi2` and `p` where there is one.
-    """
-    tests = tables["ph_variables"].rename({"variable": "term"}) if "ph_variables" in tables else tables["ph_test"]
-    return tests.with_columns(chi2="robust_chi2", p="robust_p") if "robust_p" in tests.columns else tests
+    """The tests by variable, or by coefficient in a fit that was saved without those, each under `term`."""
+    return tables["ph_variables"].rename({"variable": "term"}) if "ph_variables" in tables else tables["ph_test"]
 
 
 def _smooths(record: Record, smooths: pl.DataFrame) -> Iterator[str]:
@@ -53,18 +49,16 @@ def _smooths(record: Record, smooths: pl.DataFrame) -> Iterator[str]:
 
 
 def _proportional(record: Record, tests: pl.DataFrame) -> Iterator[str]:
-    if not tests["df"][-1]:
+    if not tests["p"].count():
         return
-    robust, overall = "robust_p" in tests.columns, tests.row(-1, named=True)
+    overall = tests.row(-1, named=True)
     result = "too few groups to test all terms at once" if overall["p"] is None else test_text(overall)
-    if record["robust"] and not robust:  # a fit that was saved without the robust test
-        result += " (it takes rows to be independent, and weights as counts)"
     doubtful = tests.head(-1).filter(pl.col("p") < 0.05).sort("p", maintain_order=True)
     if doubtful.height and tests.height > 2:
         named = [f"{term} ({p_text(p)})" for term, p in doubtful.head(_MOST_NAMED).select("term", "p").iter_rows()]
         more = f", and {doubtful.height - _MOST_NAMED} more" if doubtful.height > _MOST_NAMED else ""
         result += f"; below 0.05, of {count(tests.height - 1, 'term')}: {', '.join(named)}{more}"
-    yield f"{'Robust test' if robust else 'Test'} of proportional hazards: {result}"
+    yield f"{'Robust test' if record['robust'] else 'Test'} of proportional hazards: {result}"
 
 
 def _concordance(record: Record, pairs: pl.DataFrame) -> Iterator[str]:
@@ -90,6 +84,11 @@ def _moran(record: Record, levels: pl.DataFrame) -> Iterator[str]:
             yield text if row["p"] is None else f"{text}, {p_text(row['p'])}"
 
 
+def bootstrap_interval(results: pl.DataFrame) -> str:
+    """A fit that was saved without degrees of freedom has the replicates' percentiles."""
+    return "95% t interval" if "df" in results.columns else "95% percentile interval"
+
+
 def bootstrap_cells(record: Record, results: pl.DataFrame) -> tuple[list[str], list[list[str]]]:
     """The header and rows of the bootstrap's table."""
     rows = []
@@ -97,7 +96,7 @@ def bootstrap_cells(record: Record, results: pl.DataFrame) -> tuple[list[str], l
         places = decimals(row["hr_low"], row["hr_high"])
         ends = interval(row["hr_low"], row["hr_high"], places)
         rows.append([row["term"], ratio(row["hr"], places), ends, number(row["se"], 3)])
-    return ["term", measure(record), "95% percentile interval", "se"], rows
+    return ["term", measure(record), bootstrap_interval(results), "se"], rows
 
 
 def _bootstrap(record: Record, results: pl.DataFrame) -> Iterator[str]:

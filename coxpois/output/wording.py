@@ -23,6 +23,28 @@ def measure(record: Record) -> str:
     return "rate ratio" if is_poisson(record) else "hazard ratio"
 
 
+def robust_variance(record: Record, groups: str | None = None) -> str:
+    """Which sandwich a robust fit has, and its groups, which may be given another name."""
+    robust, options = record["robust"], record["options"]
+    assert robust is not None
+    by = f"by {groups or robust['column'] or 'row'} ({count(robust['groups'], 'group')})"
+    if design := options.get("survey_strata"):
+        return f"robust variance {by} within design strata by {design}"
+    return f"{options['sandwich']} robust variance {by}"
+
+
+def weighting(record: Record) -> str | None:
+    if not (column := record["roles"]["weight"]):
+        return None
+    kind = "sampling weights" if record["options"]["weight_kind"] == "sampling" else "counts"
+    return f"weighted by {column} ({kind})"
+
+
+def overdispersion(record: Record) -> str | None:
+    factor = record.get("overdispersion")
+    return f"overdispersion of {factor:.3g}" if factor else None
+
+
 def time_unit(record: Record) -> str | None:
     """That of the times as they are reported, if it is known."""
     return "years" if record["dates"] else record["options"].get("time_unit")

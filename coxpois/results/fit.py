@@ -28,7 +28,8 @@ from coxpois.options.postfit import PredictOptions
 from coxpois.options.signatures import takes_options
 from coxpois.options.types import PathLike, TableLike
 from coxpois.output.atomic_folder import publish, write_parquet
-from coxpois.output.fit_files import read_fit, write_fit, write_report
+from coxpois.output.fit_files import read_fit, read_table, write_fit, write_report
+from coxpois.output.not_converged import mark_not_converged, stamp
 from coxpois.output.record import versions
 from coxpois.output.result_folders import inputs_of
 from coxpois.output.summary import notebook_summary, summary
@@ -216,7 +217,8 @@ class Fit:
         if name not in (charts := self._charts()):
             offered = listing(list(charts)) or "none"
             raise InputError(f"This fit has no figure '{name}'; it has: {offered}.{did_you_mean(name, charts)}")
-        return draw(charts[name])
+        figure = draw(charts[name])
+        return figure if self.converged else stamp(figure)
 
     def _charts(self) -> dict[str, Any]:
         from coxpois.output.plots.catalogue import all_charts
@@ -246,7 +248,7 @@ class Fit:
         except ValueError as wanted:
             raise InputError(f"The kind of residual is {wanted}, not {kind!r}.") from None
         if isinstance(self._source, Path):
-            return pl.read_parquet(self._saved_residuals(kind), glob=False)
+            return read_table(self._saved_residuals(kind))
         residuals = Residuals(self._source, [kind])
         try:
             return pl.concat(residuals.frames(kind))
@@ -297,6 +299,8 @@ class Fit:
             write_fit(folder, record, tables)
             if record["options"]["report"]:
                 write_report(folder, record, tables)
+            if not self.converged:
+                mark_not_converged(folder)
 
     def _write_residuals(self, folder: Path, kinds: Sequence[str]) -> None:
         if isinstance(self._source, Path):

@@ -58,6 +58,8 @@ def compare(name, case, looser=None, **checks):
     secondary = TABLES["air"] if "secondary_start" in case.ours else None
     fit = coxpois.fit(TABLES["people"], secondary=secondary, **case.ours, **checks)
     assert fit.converged
+    if fit.record["robust"]:  # R's test takes the rows as independent even then
+        answers.pop("ph_test", None)
     for quantity, theirs in answers.items():
         read, tolerance = QUANTITIES[quantity]
         assert_allclose(

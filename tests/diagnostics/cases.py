@@ -38,7 +38,7 @@ def case(name, layout):
     terms = options["formula"].split(" + ")
     secondary = cohorts.air() if "pm" in terms else None
     with LAYOUTS[layout]():
-        fit = cohorts.fit(primary, secondary=secondary, ph_test=True, diagnostics=True, **options)
+        fit = cohorts.textbook_fit(primary, secondary=secondary, ph_test=True, diagnostics=True, **options)
     assert (layout == "split") == any(len(strata.blocks) > 1 for strata in fit._source.sweep.stratum_groups)
     rows = primary.with_row_index("row") if secondary is None else expand(primary, secondary, ["city"])
     rows = rows.filter(pl.sql_expr(options.get("where", "true")))

@@ -1,7 +1,6 @@
 import numpy as np
 import polars as pl
 import pytest
-from scipy import stats
 
 from tests import cohorts
 from tests.cohorts import assert_close
@@ -46,7 +45,8 @@ def test_against_dense_algebra(kind, regions):
     square = np.trace(m @ w @ m @ w.T) + np.trace(m @ w @ m @ w) + np.trace(m @ w) ** 2
     se = np.sqrt(scale**2 * square / (free * (free + 2)) - mean**2)
     level, *numbers, smoothed = fit.tables["moran"].row(0)
-    assert_close(numbers, [statistic, mean, se, 2 * stats.norm.sf(abs(statistic - mean) / se)])
+    assert_close(numbers[:3], [statistic, mean, se])
+    assert numbers[3] is None
     assert level == "city" and smoothed and "the spatial model itself raises it" in " ".join(repr(fit).split())
 
     noise = np.random.default_rng(0).normal(size=(20_000, CITIES)) @ m

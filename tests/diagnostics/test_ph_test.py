@@ -39,6 +39,8 @@ def test_the_test_is_the_score_test_for_covariates_times_g(name, layout):
     ]
     tests = example.fit.tables["ph_test"]
     assert tests["df"].to_list() == [1] * p + [p] and tests["term"][-1] == "global"
+    if example.fit._record["robust"]:  # test_robust_ph_test.py holds those tests
+        return
     assert_close(tests["chi2"], chi2, 1e-7)
     assert_close(tests["p"], stats.chi2.sf(chi2, tests["df"]), 1e-7)
 

@@ -10,6 +10,7 @@ from tests.cohorts import assert_close
 from tests.dense import Dense, expand
 from tests.diagnostics.cases import LAYOUTS
 from tests.diagnostics.test_ph_test import transform
+from tools.validation import few_groups
 
 MODELS = {
     "rows": {"robust": "line"},
@@ -40,7 +41,7 @@ def test_the_robust_test_and_bands_match_dense_algebra(name, layout):
     if name == "rows":  # fractional weights alone make each row a group
         rows, options["robust"] = rows.drop("id"), None
     with LAYOUTS[layout]():
-        fit = cohorts.fit(rows, weight="w", ph_test=True, **options)
+        fit = cohorts.textbook_fit(rows, weight="w", ph_test=True, **options)
     rows = rows.with_columns(group=MODELS[name]["robust"])
     rows = expand(rows, options["secondary"], ["city"]) if "secondary" in options else rows
     if name == "effects":
@@ -54,8 +55,8 @@ def test_the_robust_test_and_bands_match_dense_algebra(name, layout):
     scores = wide.weighted_scores[:, 2:] - wide.weighted_scores[:, :2] @ slopes
     total = scores.sum(axis=0)
     chi2 = [*(total**2 / (scores**2).sum(axis=0)), total @ np.linalg.solve(scores.T @ scores, total)]
-    assert_close(fit.tables["ph_test"]["robust_chi2"], chi2, 1e-7)
-    assert_close(fit.tables["ph_test"]["robust_p"], stats.chi2.sf(chi2, [1, 1, 2]), 1e-7)
+    assert_close(fit.tables["ph_test"]["chi2"], chi2, 1e-7)
+    assert_close(fit.tables["ph_test"]["p"], stats.chi2.sf(chi2, [1, 1, 2]), 1e-7)
 
     dense = Dense(rows, terms)
     at, weight = np.interp(dense.stop[dense.event], *transform(dense)), dense.w[dense.event]
@@ -68,8 +69,25 @@ def test_the_robust_test_and_bands_match_dense_algebra(name, layout):
     for j, (_, curve) in enumerate(fit.tables["ph_curves"].group_by("term", maintain_order=True)):
         influence = dfbeta[:, [j]] + moves[:, :, j] @ inverse @ spline(curve["transformed"]).T
         variance = (influence**2).sum(axis=0) + max(fit.vcov[j, j] - dfbeta[:, j] @ dfbeta[:, j], 0)
-        assert_close(curve["high"] - curve["low"], 2 * stats.norm.ppf(0.975) * np.sqrt(variance), 1e-6)
+        t = stats.t.ppf(0.975, fit.coefficients["df"][j] or np.inf)
+        assert_close(curve["high"] - curve["low"], 2 * t * np.sqrt(variance), 1e-6)
     assert ("as offsets" in repr(fit)) == (name == "effects")
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_with_two_like_cities_in_each_stratum_it_is_near_the_test_by_stratum(layout):
+    """A pair's two scores are equal, so the plain sandwich has half the variance that the strata's scores show."""
+    rows = few_groups.cohort(few_groups.Design(24, 12), 0, 0.0, 0.25).filter(pl.int_range(pl.len()).over("city") < 45)
+    options = {"formula": "pm", "strata": "region", "ph_test": True}
+    with LAYOUTS[layout]():
+        corrected = cohorts.fit(rows, robust="city", **options).tables["ph_test"].row(0, named=True)
+    by_city, by_region = (
+        cohorts.fit(rows, robust=groups, sandwich="plain", **options).tables["ph_test"]["chi2"][0]
+        for groups in ("city", "region")
+    )
+    assert by_city == pytest.approx(2 * by_region, rel=0.1) and corrected["chi2"] == pytest.approx(by_region, rel=0.1)
+    t = np.sqrt(23 * corrected["chi2"] / (24 - corrected["chi2"]))
+    assert_close([corrected["f"], corrected["p"]], [t**2, 2 * stats.t.sf(t, 23)])
 
 
 def survey(seed, groups=400, copies=1):
@@ -82,11 +100,11 @@ def survey(seed, groups=400, copies=1):
 
 
 def test_the_scale_of_the_weights_and_copies_within_groups_change_nothing():
-    rows, options = survey(0), {"formula": "x", "weight": "w", "robust": "group", "ph_test": True}
+    rows, options = survey(0), {"formula": "x", "weight": "w", "robust": "group", "ph_test": True, "ties": "breslow"}
     fit = cohorts.fit(rows, **options)
     for other in (rows.with_columns(pl.col("w") / 1e5), pl.concat([rows] * 3)):
         tables = cohorts.fit(other, **options).tables
-        assert_close(tables["ph_test"]["robust_chi2"], fit.tables["ph_test"]["robust_chi2"], 1e-6)
+        assert_close(tables["ph_test"]["p"], fit.tables["ph_test"]["p"], 1e-6)
         assert_close(cohorts.numbers(tables["ph_curves"]), cohorts.numbers(fit.tables["ph_curves"]), 1e-6)
 
 
@@ -94,7 +112,7 @@ def test_size_and_coverage_with_weights_and_clusters():
     rejected, covered = [], []
     for seed in range(100):
         tables = cohorts.fit(survey(seed, copies=2), formula="x", weight="w", robust="group", ph_test=True).tables
-        rejected.append(tables["ph_test"]["robust_p"][0] < 0.05)
+        rejected.append(tables["ph_test"]["p"][0] < 0.05)
         covered.append(((tables["ph_curves"]["low"] < 0.5) & (tables["ph_curves"]["high"] > 0.5)).mean())
     assert 0.01 <= np.mean(rejected) <= 0.11 and 0.91 < np.mean(covered) < 0.98
 
@@ -102,16 +120,14 @@ def test_size_and_coverage_with_weights_and_clusters():
 def test_the_summary_and_the_report_show_the_robust_test(tmp_path):
     fit = cohorts.fit(survey(0), formula="x", weight="w", ph_test=True, out=tmp_path / "fit", report=True)
     tests = fit.tables["ph_test"]
-    assert tests["p"][-1] < 1e-10 < 0.05 < tests["robust_p"][-1]
+    assert tests["p"][-1] > 0.05 and tests.columns == ["term", "chi2", "f", "df", "denominator_df", "p"]
     (line,) = summary_lines(fit._record, {"ph_test": tests})
-    assert line.startswith("Robust test of proportional hazards") and f"{tests['robust_p'][-1]:.2f}" in line
+    assert line.startswith("Robust test of proportional hazards") and f"{tests['p'][-1]:.3f}" in line
     page = (tmp_path / "fit" / "report.html").read_text()
     assert line in page and "The robust test for each variable" in page
-    lines = summary_lines(fit._record, {"ph_test": tests.drop("robust_chi2", "robust_p")})
-    assert "(it takes rows" in " ".join(" ".join(lines).split())
 
 
 def test_no_more_groups_than_terms_give_no_global_test():
     fit = cohorts.fit(cohorts.cohort(cities=2), formula="x + smoker", robust="city", ph_test=True)
-    assert fit.tables["ph_test"]["robust_p"].is_null().to_list() == [False, False, True]
+    assert fit.tables["ph_test"]["p"].is_null().to_list() == [False, False, True]
     assert "too few groups" in repr(fit)

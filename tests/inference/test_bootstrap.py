@@ -1,12 +1,14 @@
 import numpy as np
 import polars as pl
 import pytest
+from scipy import stats
 
 import coxpois
 from coxpois.inference.bootstrap import draw
 from tests import cohorts
 from tests.cohorts import assert_close
 from tests.diagnostics.cases import LAYOUTS
+from tools.validation import few_groups
 
 CITIES = 12
 ROWS, AIR = cohorts.with_extras(cohorts.cohort(people=400, cities=CITIES)), cohorts.air(cities=CITIES)
@@ -23,7 +25,7 @@ def repeated(frame, column, draws):
 @pytest.mark.parametrize(
     "options",
     [
-        {},
+        {"robust": ""},
         {"robust": "city", "ties": "efron", "weight": "w"},
         {"robust": "city", "bootstrap_size": 10},
         {"clusters": ["city", "zip"]},
@@ -34,7 +36,7 @@ def repeated(frame, column, draws):
 def test_a_replicate_is_the_fit_to_really_repeated_groups(options, layout):
     with LAYOUTS[layout]():
         fit = cohorts.fit(ROWS, secondary=AIR, formula="pm + x", bootstrap=2, seed=4, **options)
-    column = "city" if options else "id"
+    column = "id" if options == {"robust": ""} else "city"
     groups, beta, options = ROWS[column].n_unique(), fit.coefficients["coef"].to_numpy(), dict(options)
     size = options.pop("bootstrap_size", groups)
     if fit.dispersion is not None:
@@ -57,8 +59,19 @@ def test_the_spread_is_that_of_the_sandwich(size):
     fit = coxpois.fit(rows, formula="x", robust="city", per={"x": -2}, bootstrap=300, bootstrap_size=size)
     found, draws = fit.tables["bootstrap"].row(0, named=True), fit.tables["bootstrap_draws"]["coef"].to_numpy()
     assert found["se"] == pytest.approx(fit.coefficients["robust_se"][0], rel=0.12) and found["replicates"] == 300
-    assert_close([found["hr_low"], found["hr_high"]], np.exp(-2 * np.quantile(draws, [0.975, 0.025])))
+    assert found["se"] == pytest.approx(draws.std(), rel=0.05) and 30 < found["df"] < 1 / (1 / 79 + 1 / 300)
+    margin = stats.t.ppf(0.975, found["df"]) * found["se"] * np.array([1, -1])
+    assert_close([found["hr_low"], found["hr_high"]], np.exp(-2 * (found["coef"] + margin)))
     assert f"Bootstrap by city ({'30 of ' if size else ''}80 groups): 300 replicates" in repr(fit)
+
+
+def test_with_pairs_of_cities_in_strata_the_spread_is_that_between_the_strata():
+    """A resample often leaves a city alone in its stratum, which makes the plain spread a third too large."""
+    rows, options = few_groups.cohort(few_groups.Design(60, 30), 0, 0.2, 0.0), {"formula": "pm", "strata": "region"}
+    tables = cohorts.fit(rows, robust="city", bootstrap=200, **options).tables
+    by_region = cohorts.fit(rows, robust="region", sandwich="plain", **options).coefficients["robust_se"][0]
+    assert tables["bootstrap"]["se"][0] == pytest.approx(by_region, rel=0.15)
+    assert tables["bootstrap_draws"]["coef"].std() > 1.25 * by_region
 
 
 @pytest.mark.parametrize("formula", ["rare", "x + rare"])
@@ -82,6 +95,8 @@ def test_an_infinite_coefficient_gets_no_bootstrap():
         ({"clusters": "city", "locations": {"city": ZIPS.filter(zip=1).drop("zip")}}, "spatially correlated.*regions"),
         ({"robust": "city", "bootstrap_size": 13}, "more than the 12 groups"),
         ({"robust": "city", "where": "city = 1"}, "several groups"),
+        ({"robust": "zip"}, "at least 5, .* there are 3"),
+        ({"weight": "stop", "weight_kind": "counts", "robust": ""}, "counts the people"),
         ({"bootstrap": 1}, "no spread"),
     ],
 )

@@ -14,7 +14,7 @@ PEOPLE = cohort(2, people=300).with_columns(w=1 + pl.col("zip"), some=pl.when(pl
 
 
 def fit(formula, people=PEOPLE, **options):
-    return coxpois.fit(people, **{"secondary": air(), "formula": formula} | options)
+    return coxpois.fit(people, **{"secondary": air(), "formula": formula, "ties": "breslow", "robust": ""} | options)
 
 
 def second(small, large):
@@ -71,7 +71,7 @@ def test_nesting(small, large, df):
         ({"event_value": "0"}, "another outcome"),
         ({"strata": "zip"}, "other strata"),
         ({"ties": "efron"}, "other ties"),
-        ({"weight": "w"}, "other weights"),
+        ({"weight": "w", "weight_kind": "counts"}, "other weights"),
         ({"where": "zip > 0"}, "--where"),
         ({"formula": "pm + x + some"}, "other rows"),
         ({"formula": "x + pm"}, "as many coefficients"),
@@ -86,13 +86,24 @@ def test_reasons(changes, words):
     assert words in row["lr_reason"]
 
 
+@pytest.mark.parametrize("design", [{"robust": "city"}, {"clusters": "city"}])
+def test_a_wald_test_stands_in_for_the_likelihood_ratio(design):
+    small, one, two = (fit(formula, **design) for formula in ("pm", "pm + x", "pm + C(zip)"))
+    row = second(small, one)
+    assert row["lr_p"] is None and row["wald_against"] == "model 1"
+    assert row["wald_p"] == pytest.approx(one.coefficients["p"][1])
+    assert second(small, two)["wald_p"] == pytest.approx(two.tables["joint_tests"]["p"][0])
+    assert second(one, two)["wald_p"] is None
+
+
 def test_a_folder_of_models_on_the_command_line(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     formulas = {"a": "pm", "b": "pm + x", "c": "pm + x + smoker"}
     fits = {name: fit(formula, out=f"study/{name}") for name, formula in formulas.items()}
     assert main(["compare", "study"]) == 0
-    assert "against b: chi-square" in capsys.readouterr().out
-    saved, comparison = pl.read_csv("coxpois-comparison/comparison.csv"), coxpois.compare(fits)
+    assert "against b: likelihood ratio, chi-square" in capsys.readouterr().out
+    comparison = coxpois.compare(fits)
+    saved = pl.read_csv("coxpois-comparison/comparison.csv", schema=comparison.table.schema)
     assert saved.equals(comparison.table)
     assert saved["hr"].to_list() == [own.coefficients["hr"][0] for own in fits.values()]
     assert (tmp_path / "coxpois-comparison/forest.png").read_bytes().startswith(b"\x89PNG")

@@ -55,6 +55,14 @@ COEF = number("coef", "The estimate, for one unit of the term, on the log scale.
 SE = number("se", "The estimate's standard error.")
 STATISTIC = number("statistic", "The estimate over the standard error that its interval uses.")
 P = number("p", "Two-sided p value.")
+TEST = [
+    number("chi2", "The test's quadratic form. It is a chi-square only where there is no f."),
+    number("f", "The F statistic, where the covariance has degrees of freedom of its own."),
+    integer("df", "How many coefficients are tested."),
+    number("denominator_df", "That of the F test."),
+    number("p", "The p value: from f if there is one, and otherwise from chi2."),
+]
+SCORE_TEST = [optional(field)[0] if field["name"] in ("f", "denominator_df") else field for field in TEST]
 PER = number("per", "The increment that the ratio is given for.")
 ESTIMATE = number("estimate", "The parameter's estimate.")
 ROW = integer("row", "The row of the input table, from 0.")

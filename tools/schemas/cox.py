@@ -14,9 +14,11 @@ from .columns import (
     ESTIMATE,
     PER,
     ROW,
+    SCORE_TEST,
     SE,
     STATISTIC,
     TERM,
+    TEST,
     Json,
     P,
     anything,
@@ -89,7 +91,6 @@ _CLUSTER = text("cluster", "The cluster's labels from the top level down, joined
 _STRATA = anything("<strata>", "The strata columns of the primary table.")
 _TIME = number("time", "Analysis time; with dates, days from the origin or else from 1970.")
 _PERSON = [ROW, anything("<id>", "The id column of the primary table, if it has one.")]
-_TEST = [number("chi2", "The test statistic."), integer("df", "Its degrees of freedom.")]
 _BY_ROW = "One row per primary row, in input order; null where the row was dropped."
 
 _ESTIMATES = [
@@ -111,9 +112,7 @@ _ESTIMATES = [
         "joint_tests.csv",
         "A Wald test for each term of several columns, if there is one.",
         text("term", "The formula's term."),
-        *_TEST,
-        number("denominator_df", "Where there is one, p is from the F distribution."),
-        number("p", "The p value."),
+        *TEST,
     ),
     writes(
         "dispersion.csv",
@@ -188,12 +187,7 @@ _CHECKS = [
         "ph_test.csv",
         "With --ph-test: the score test of proportional hazards.",
         text("term", "The coefficient's name, or global."),
-        *_TEST,
-        number("p", "The p value. Like chi2, it takes rows to be independent and weights as counts."),
-        *optional(
-            number("robust_chi2", "In a robust fit: the score test with a sandwich variance, on the same df."),
-            number("robust_p", "Its p value, which the summary and the report show."),
-        ),
+        *SCORE_TEST,
     ),
     writes(
         "ph_curves.csv",
@@ -234,7 +228,7 @@ _CHECKS = [
         number("expected", "Its mean for independent effects."),
         number("se", "Its standard deviation for independent effects."),
         P,
-        boolean("smoothed", "Whether a spatial covariance smoothed the effects, so that p is no evidence."),
+        boolean("smoothed", "Whether a spatial covariance smoothed the effects, which leaves no p."),
     ),
     writes(
         "places.csv",
@@ -260,10 +254,11 @@ _CHECKS = [
         "With --bootstrap: one row per coefficient.",
         TERM,
         COEF,
-        number("se", "The standard deviation of the replicates."),
+        number("se", "The standard deviation of the replicates, each scaled to the cohort's information."),
         PER,
-        *with_interval("hr", "The hazard ratio.", "95% percentile interval"),
+        *with_interval("hr", "The hazard ratio.", "95% interval, by Student's t"),
         integer("replicates", "The replicates that gave an estimate."),
+        number("df", "The interval's degrees of freedom."),
     ),
     writes(
         "bootstrap_draws.csv",
@@ -313,8 +308,10 @@ _COMPARISON = writes(
     number("lr_chi2", "That test's statistic."),
     integer("lr_df", "Its degrees of freedom."),
     number("lr_p", "Its p value."),
-    text("lr_reason", "Why there is no test."),
+    text("lr_reason", "Why there is no likelihood-ratio test."),
     paper.LABEL,
+    text("wald_against", "Where there is none: the smaller model whose missing coefficients a Wald test is of."),
+    *(field | {"name": f"wald_{field['name']}"} for field in TEST),
 )
 
 _CITY, _ZIP = integer("city", "The city."), integer("zip", "The ZIP code.")

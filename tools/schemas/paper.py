@@ -1,6 +1,21 @@
 """The tables that are made for readers: levels, ratios by group and by subgroup, and checks by variable."""
 
-from .columns import COEF, PER, SE, TERM, P, boolean, bounds, integer, number, optional, text, with_interval, writes
+from .columns import (
+    COEF,
+    PER,
+    SCORE_TEST,
+    SE,
+    TERM,
+    P,
+    boolean,
+    bounds,
+    integer,
+    number,
+    optional,
+    text,
+    with_interval,
+    writes,
+)
 
 LABEL = text("label", "The term as a reader would name it, from the file's labels or --label.")
 _HR = with_interval("hr", "The hazard ratio; blank if it cannot be estimated.")
@@ -51,10 +66,7 @@ TABLES = [
         "ph_variables.csv",
         "With --ph-test: the test of all of each variable's columns at once, and last the global test.",
         _VARIABLE,
-        number("chi2", "The score statistic."),
-        integer("df", "Its degrees of freedom."),
-        number("p", "Its p value."),
-        *optional(number("robust_chi2", "The robust score statistic."), number("robust_p", "Its p value.")),
+        *SCORE_TEST,
     ),
     writes(
         "ph_variable_curves.csv",

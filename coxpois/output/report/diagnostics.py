@@ -8,7 +8,7 @@ from coxpois.formula import Encoding
 from coxpois.inference.labels import Labels
 from coxpois.inference.record import Record, Tables, exposures, terms_by_variable
 from coxpois.messages import count
-from coxpois.output.formatting import number, p_value
+from coxpois.output.formatting import number, test_text
 from coxpois.output.plots.chart import Chart
 from coxpois.output.report.disclosure import shown_clusters
 from coxpois.output.report.html import Html, note, side_by_side, table, tag
@@ -38,7 +38,7 @@ def _of_exposures(record: Record) -> list[str]:
 
 
 def _proportional(record: Record, tests: pl.DataFrame, charts: dict[str, Chart]) -> Iterator[Html]:
-    kind, labels = "robust " * ("robust_p" in tests.columns), Labels(record.get("labels", {}))
+    kind, labels = "robust " if record["robust"] else "", Labels(record.get("labels", {}))
     doubtful = tests.head(-1).drop_nulls("p").sort("p", maintain_order=True)["term"]
     terms = terms_by_variable(Encoding.from_json(record["encoding"]))
     names: list[str] = []
@@ -52,12 +52,8 @@ def _proportional(record: Record, tests: pl.DataFrame, charts: dict[str, Chart])
             f"Smoothed scaled Schoenfeld residuals with {kind}95% bands. Under proportional hazards each follows the "
             f"orange line, the fitted value.{chosen}"
         )
-    rows = [
-        [labels.variable(row["term"]), number(row["chi2"], 3), str(row["df"]), p_value(row["p"])]
-        for row in tests.to_dicts()
-    ]
-    header = ["variable", "chi-square", "df", "p"]
-    yield tag("details", tag("summary", f"The {kind}test for each variable"), table(header, rows))
+    rows = [[labels.variable(row["term"]), "" if row["p"] is None else test_text(row)] for row in tests.to_dicts()]
+    yield tag("details", tag("summary", f"The {kind}test for each variable"), table(["variable", "test"], rows, left=2))
 
 
 def _influence(record: Record, tables: Tables) -> Iterator[Html]:

@@ -10,7 +10,8 @@ from coxpois.inference.record import Record, Tables, is_lookup, linked_tables
 from coxpois.messages import count
 from coxpois.output.report.disclosure import condition
 from coxpois.output.small_cells import SmallCells
-from coxpois.output.wording import BIRTH, cohort_size, follow_up, is_poisson, measure, time_unit
+from coxpois.output.summary_diagnostics import bootstrap_interval
+from coxpois.output.wording import BIRTH, cohort_size, follow_up, is_poisson, measure, overdispersion, time_unit
 from coxpois.tables.names import fold
 from coxpois.version import __version__
 
@@ -65,8 +66,10 @@ def _cohort(record: Record, labels: Labels) -> Iterator[str]:
     if roles["strata"]:
         names, strata = _and([*map(labels.variable, roles["strata"])]), count(record["strata"], "stratum", "strata")
         yield f"The baseline {'rate' if is_poisson(record) else 'hazard'} was stratified by {names} ({strata})."
+    if roles["weight"]:
+        kind = "sampling weights" if record["options"]["weight_kind"] == "sampling" else "counts of identical people"
+        yield f"Records were weighted by {roles['weight']}, taken as {kind}."
     for words, column in (
-        ("Records were weighted by", roles["weight"]),
         ("The log hazard had the offset", roles["offset"]),
         ("The hazard was multiplied by", roles["multiplier"]),
     ):
@@ -130,33 +133,48 @@ def _effects(record: Record) -> Iterator[str]:
     yield f"They were estimated by best linear unbiased prediction, and their free parameters by {estimator}."
 
 
-def _inference(record: Record, tables: Tables) -> Iterator[str]:
-    robust, options = record["robust"], record["options"]
+def _intervals(record: Record, tables: Tables) -> str:
+    """What the confidence intervals are based on."""
+    robust, options, df = record["robust"], record["options"], "Satterthwaite"
     if robust:
         errors = f"a sandwich variance clustered by {robust['column'] or 'record'} ({count(robust['groups'], 'group')})"
+        if design := options.get("survey_strata"):
+            errors, df = f"{errors} within design strata by {design}", "the design's"
+        elif options["sandwich"] == "corrected":
+            errors += " and corrected for each group's leverage"
+        else:
+            errors += " with no small-sample correction"
     else:
-        errors = f"the {options['information']} information" + ", allowing for the random effects" * bool(
-            record["levels"]
-        )
-    student = ", and on Student's t with Satterthwaite degrees of freedom" * bool(tables["coefficients"]["df"].count())
-    if design := options.get("survey_strata"):
-        errors += f" within design strata by {design}"
-        student = ", and on Student's t with the design's degrees of freedom"
+        errors = f"the {options['information']} information"
+        if record["levels"]:
+            errors += ", allowing for the random effects"
+        if spread := overdispersion(record):
+            errors, df = f"{errors}, allowing for {spread}", "estimated"
+    if tables["coefficients"]["df"].count():
+        return f"{errors}, and on Student's t with {df} degrees of freedom"
+    return errors
+
+
+def _inference(record: Record, tables: Tables) -> Iterator[str]:
     if "smooths" in tables:
         yield "Smooth terms were cubic P-splines, whose second-difference penalties were chosen by REML."
     if record["terms"]:
-        yield f"{measure(record).capitalize()}s are given with 95% confidence intervals based on {errors}{student}."
+        basis = _intervals(record, tables)
+        yield f"{measure(record).capitalize()}s are given with 95% confidence intervals based on {basis}."
     for curve in record["curves"]:
-        tested = ", and departure from a straight line was assessed by a Wald test" * bool(curve["nonlinearity"])
+        tested = ""
+        if test := curve["nonlinearity"]:
+            kind = "chi-square" if test["denominator_df"] is None else "F"
+            tested = f", and departure from a straight line was assessed by a Wald {kind} test"
         yield f"The curve for {curve['variable']} is relative to {curve['reference']:g}{tested}."
-    if "ph_test" in tables:
+    if "ph_test" in tables and tables["ph_test"]["p"].count():
         given = ", with the predicted effects as offsets" * bool(record["levels"])
-        kind = "robust " * ("robust_p" in tables["ph_test"].columns)
+        kind = "robust " if record["robust"] else ""
         yield f"Proportional hazards were assessed by a {kind}score test against Kaplan-Meier-transformed time{given}."
     if "bootstrap" in tables:
         run = record["bootstrap"]
         drawn = f"{count(run['replicates'], 'resample')} of {run['size']:,} out of {count(run['groups'], 'group')}"
-        yield f"Percentile intervals came from a bootstrap by {run['column'] or 'record'} ({drawn})."
+        yield f"A bootstrap by {run['column'] or 'record'} ({drawn}) gave {bootstrap_interval(tables['bootstrap'])}s."
     if not record["converged"]:
         yield "THE FIT DID NOT CONVERGE."
 

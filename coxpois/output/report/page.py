@@ -22,7 +22,17 @@ from coxpois.output.report.diagnostics import checks
 from coxpois.output.report.disclosure import FEWEST, condition, without_ids
 from coxpois.output.report.html import Html, document, facts, figure, note, side_by_side, table, tag
 from coxpois.output.report.methods_paragraph import derivations, methods
-from coxpois.output.wording import cohort_size, follow_up, is_poisson, measure, model_name, rows_used
+from coxpois.output.wording import (
+    cohort_size,
+    follow_up,
+    is_poisson,
+    measure,
+    model_name,
+    overdispersion,
+    robust_variance,
+    rows_used,
+    weighting,
+)
 
 _FOREST_WIDTH, _ROW_HEIGHT = 280, 24
 Charts = dict[str, Chart]
@@ -71,7 +81,7 @@ def _warnings(record: Record) -> Iterator[Html]:
 
 
 def _model(record: Record) -> Iterator[Html]:
-    roles, options, robust = record["roles"], record["options"], record["robust"]
+    roles, options = record["roles"], record["options"]
     files = [PurePath(file["name"]).name for file in record.get("inputs", ()) if {"sha256", "files"} & set(file)]
     series = [
         f"{', '.join(secondary['variables'])} by {', '.join(secondary['primary_keys']) or 'time alone'}"
@@ -93,12 +103,12 @@ def _model(record: Record) -> Iterator[Html]:
             ("Left out as aliased", ", ".join(record["aliased"])),
             ("Derived", "; ".join(derivations(record))),
             ("Linked", "; ".join(series + windows)),
-            ("Weight", roles["weight"]),
+            ("Weight", weighting(record)),
             ("Multiplier", roles["multiplier"]),
             ("Offset", roles["offset"]),
             ("Random effects", " / ".join(f"{level['level']} ({level['clusters']:,})" for level in record["levels"])),
             ("Small counts", sharing_advice(record)),
-            ("Robust variance", robust and f"by {robust['column'] or 'row'} ({count(robust['groups'], 'group')})"),
+            ("Intervals", robust_variance(record) if record["robust"] else overdispersion(record)),
         ]
     )
 
