@@ -1,7 +1,8 @@
 """What a model may take as independent, and what its weights mean: the defaults that only the rows can settle.
 
-People who share a place's exposure are not independent, nor are one person's several events, and a sampling weight is
-not so many people. Each calls for the robust variance, unless --clusters models the likeness or --robust "" declines.
+People who share a place's exposure are not independent, nor are one person's several events, nor one cell's; and a
+sampling weight is not so many people. Each calls for the robust variance, unless --clusters models the likeness or
+--robust "" declines.
 """
 
 from collections.abc import Sequence
@@ -33,7 +34,8 @@ def with_design(cohort: PreparedCohort, plan: Plan, warnings: Warnings) -> Plan:
 
 def is_robust(plan: Plan) -> bool:
     """Whether a plan from `with_design` has the sandwich variance."""
-    return bool(plan.roles.robust) or plan.options.weight_kind == "sampling"
+    overdispersed = bool(plan.options.count) and not plan.roles.clusters and plan.options.robust != ""
+    return bool(plan.roles.robust) or plan.options.weight_kind == "sampling" or overdispersed
 
 
 def spatial_advice(place: str) -> str:

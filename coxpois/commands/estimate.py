@@ -19,10 +19,9 @@ from coxpois.inference.exposure_response import add_curves
 from coxpois.inference.fitted_model import FittedModel
 from coxpois.inference.impact import add_impact, changes_at_events
 from coxpois.inference.levels import count_levels
-from coxpois.inference.leverage import guarded_covariance
 from coxpois.inference.poisson import finish_poisson
 from coxpois.inference.record import Record, Tables
-from coxpois.inference.sandwich import robust_variance
+from coxpois.inference.robust import robust_variance
 from coxpois.inference.survey import SurveyDesign, read_design
 from coxpois.messages import Warnings, count, listing, stage
 from coxpois.output.record import eventless_strata, make_record
@@ -114,13 +113,11 @@ def _results(
     model: FittedModel, per: np.ndarray, design: SurveyDesign | None, warnings: Warnings
 ) -> tuple[FittedModel, Record, Tables]:
     """What every fit has. `per` is each design column's increment."""
-    sandwich, robust, covariance = None, None, model.vcov
+    robust, covariance = None, model.vcov
     if model.cohort.robust and model.terms:
-        sandwich, groups, design_df = robust_variance(model, design, warnings)
-        model = replace(model, design_df=design_df)
-        covariance = guarded_covariance(model, sandwich, groups, warnings)
+        model, covariance, groups = robust_variance(model, design, warnings)
         robust = covariance, groups
-    tables = {"coefficients": coefficient_table(model, sandwich, per[model.plain.kept], covariance)}
+    tables = {"coefficients": coefficient_table(model, per[model.plain.kept], covariance)}
     if (tests := joint_tests(model, covariance)).height:
         tables["joint_tests"] = tests
     if model.random is not None:
@@ -128,7 +125,7 @@ def _results(
 
         tables |= random_effect_tables(model.random)
     record = make_record(model, robust, warnings)
-    finish_poisson(model, record, warnings)
+    finish_poisson(model, record)
     return model, record, tables | eventless_strata(model)
 
 

@@ -8,7 +8,7 @@ from coxpois.blocks.prepare import PERCENTILES, PreparedData
 from coxpois.errors import InputError
 from coxpois.formula import EncodedTerm
 from coxpois.inference.fitted_model import FittedModel
-from coxpois.inference.record import LikelihoodRatioTest, PlainEstimate, WaldTest
+from coxpois.inference.record import LikelihoodRatioTest, PlainEstimate, Record, WaldTest
 from coxpois.inference.wald import ratio_columns, two_sided_p
 from coxpois.runtime.linalg import independent_columns, invert
 
@@ -44,33 +44,46 @@ def _proportional(term: EncodedTerm, variable: str) -> bool:
 
 
 @np.errstate(all="ignore")
-def coefficient_table(
-    model: FittedModel, robust: np.ndarray | None, per: np.ndarray, covariance: np.ndarray
-) -> pl.DataFrame:
-    """A row for each of the p coefficients. The sandwich `robust` is reported; tests and intervals use `covariance`.
-
-    Both are p by p, and `per` has each hazard ratio's increment.
-    """
-    beta, se = model.beta, np.sqrt(model.vcov.diagonal())
+def coefficient_table(model: FittedModel, per: np.ndarray, covariance: np.ndarray) -> pl.DataFrame:
+    """A row for each of the p coefficients, whose tests and intervals use `covariance`. `per` has their increments."""
+    beta, se, used = model.beta, np.sqrt(model.vcov.diagonal()), np.sqrt(covariance.diagonal())
     absent = np.full(len(beta), np.nan)
-    robust_se = absent if robust is None else np.sqrt(robust.diagonal())
+    robust_se = used if model.cohort.robust else absent
     df = absent if model.df is None else model.df
     df = np.where(np.isfinite(df), df, np.nan)
-    used = np.sqrt(covariance.diagonal())
     columns = {"coef": beta, "se": se, "robust_se": robust_se, "statistic": beta / used, "df": df}
     columns |= {"p": two_sided_p(beta / used, df)} | ratio_columns("hr", beta, used, per, df)
     return pl.DataFrame({"term": pl.Series(model.terms, dtype=pl.String), **columns}, nan_to_null=True)
 
 
-def wald_test(beta: np.ndarray, vcov: np.ndarray, df: np.ndarray | None = None) -> WaldTest:
-    """That all these coefficients are 0. With their degrees of freedom it is an F test, on the smallest of them."""
+def wald_test(
+    beta: np.ndarray, vcov: np.ndarray, df: np.ndarray | None = None, joint_df: float | None = None
+) -> WaldTest:
+    """That all these coefficients are 0. With their degrees of freedom it is an F test, on the smallest of them.
+
+    With the `joint_df` of a corrected sandwich it is Hotelling's test, as every entry of `vcov` is then estimated.
+    """
     size = len(beta)
+    untested: WaldTest = {"chi2": None, "f": None, "df": size, "denominator_df": None, "p": None}
     if not size or not independent_columns(vcov, vcov.diagonal()).all():  # as with fewer robust groups than terms
-        return {"chi2": None, "df": size, "denominator_df": None, "p": None}
+        return untested
     chi2 = float(beta @ invert(vcov) @ beta)
-    least = float(np.nanmin(df)) if df is not None and np.isfinite(df).any() else None
-    p = special.chdtrc(size, chi2) if least is None else special.fdtrc(size, least, chi2 / size)
-    return {"chi2": chi2, "df": size, "denominator_df": least, "p": float(p)}
+    if df is None or not np.isfinite(df).any():
+        return {**untested, "chi2": chi2, "p": float(special.chdtrc(size, chi2))}
+    f, denominator = chi2 / size, float(np.nanmin(df))
+    if joint_df is not None:
+        # The Wishart matrix that is as noisy in all: a variance has its own df, and a covariance the whole's.
+        wishart = (size + 1) / (2 * float(np.mean(1 / df)) + (size - 1) / joint_df)
+        if (denominator := wishart - size + 1) < 1 - 1e-9:
+            return untested
+        f *= denominator / wishart
+    p = float(special.fdtrc(size, denominator, f))
+    return {"chi2": chi2, "f": f, "df": size, "denominator_df": denominator, "p": p}
+
+
+def joint_df(record: Record) -> float | None:
+    """For `wald_test`."""
+    return record["robust"].get("df") if record["robust"] else None
 
 
 def joint_tests(model: FittedModel, vcov: np.ndarray) -> pl.DataFrame:
@@ -80,10 +93,11 @@ def joint_tests(model: FittedModel, vcov: np.ndarray) -> pl.DataFrame:
     for term in model.cohort.encoding.terms:
         # Penalised coefficients have fewer degrees of freedom than their number, and tests of their own.
         if len(places := [position[column] for column in term.columns if kept[column]]) > 1 and not term.penalised:
-            test = wald_test(model.beta[places], vcov[np.ix_(places, places)], None if df is None else df[places])
+            own_df = None if df is None else df[places]
+            test = wald_test(model.beta[places], vcov[np.ix_(places, places)], own_df, model.joint_df)
             rows.append({"term": term.name, **test})
-    schema = {"term": pl.String, "chi2": pl.Float64, "df": pl.Int64, "denominator_df": pl.Float64, "p": pl.Float64}
-    return pl.DataFrame(rows, schema)
+    schema = {"term": pl.String, **dict.fromkeys(("chi2", "f", "df", "denominator_df", "p"), pl.Float64)}
+    return pl.DataFrame(rows, schema | {"df": pl.Int64})
 
 
 def likelihood_ratio(gain: float, df: int) -> LikelihoodRatioTest:

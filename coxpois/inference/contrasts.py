@@ -13,11 +13,11 @@ from coxpois.formula import EncodedTerm, Encoding
 from coxpois.formula.categorical import Categorical
 from coxpois.formula.model_spec import Coded
 from coxpois.formula.splines import Numeric
-from coxpois.inference.coefficients import wald_test
+from coxpois.inference.coefficients import joint_df, wald_test
 from coxpois.inference.fitted_model import FittedModel
 from coxpois.inference.levels import factors_of, levels_of
 from coxpois.inference.record import Record, Tables, all_coefficients
-from coxpois.inference.wald import ratio_columns, two_sided_p
+from coxpois.inference.wald import combination_df, ratio_columns, two_sided_p
 from coxpois.runtime.linalg import independent_columns, invert
 from coxpois.solver.newton import at_zero
 
@@ -93,13 +93,13 @@ def _design_row(encoding: Encoding, terms: Sequence[EncodedTerm], at: Mapping[st
 
 
 class _Estimator:
-    """c'beta with the variance c'Vc, on the fewest degrees of freedom of the coefficients in it, as for a curve."""
+    """c'beta with the variance c'Vc."""
 
     def __init__(self, record: Record, tables: Tables, encoding: Encoding, terms: Sequence[EncodedTerm]) -> None:
         beta, self.kept = all_coefficients(record, tables, encoding)
         self.beta, self.coefficients = beta[self.kept], tables["coefficients"]
         self.vcov = np.array(record["covariance"], float).reshape(len(self.beta), len(self.beta))
-        self.df = self.coefficients["df"].to_numpy()
+        self.df, self.joint_df = self.coefficients["df"].to_numpy(), joint_df(record)
         self.infinite = np.isin(record["terms"], record["infinite"])
         self.aliases = np.array(record["aliases"]).reshape(len(record["aliased"]), -1) if "aliases" in record else None
         self.in_doubt = self.aliases is None and _has_aliased_interaction(terms, record["aliased"])
@@ -116,9 +116,8 @@ class _Estimator:
         differences = (
             differences[independent_columns(covariance, covariance.diagonal())] if len(covariance) else differences
         )
-        test = wald_test(
-            differences @ self.beta, differences @ self.vcov @ differences.T, self.df[differences.any(axis=0)]
-        )
+        df = self.df[differences.any(axis=0)]
+        test = wald_test(differences @ self.beta, differences @ self.vcov @ differences.T, df, self.joint_df)
         return [self._estimate(row, per) if ok else {} for row, ok in zip(rows, sound, strict=True)], test["p"]
 
     def _estimable(self, contrasts: np.ndarray) -> np.ndarray:
@@ -131,8 +130,9 @@ class _Estimator:
     @np.errstate(all="ignore")
     def _estimate(self, row: np.ndarray, per: float) -> dict[str, Any]:
         used = row != 0
-        coef, se = row @ self.beta, np.sqrt(row[used] @ self.vcov[np.ix_(used, used)] @ row[used])
-        df = np.fmin.reduce(self.df[used])
+        weights, vcov = row[used], self.vcov[np.ix_(used, used)]
+        coef, se = row @ self.beta, np.sqrt(weights @ vcov @ weights)
+        df = combination_df(weights[None], vcov, self.df[used])[0]
         values = {"coef": coef, "se": se, "df": df, "p": two_sided_p(coef / se, df)}
         values |= ratio_columns("hr", coef, se, np.array(per), df)
         return {name: None if np.isnan(value) else float(value) for name, value in values.items()}

@@ -11,10 +11,10 @@ from coxpois.blocks.prepare import PERCENTILES, PreparedData
 from coxpois.errors import InputError
 from coxpois.formula import BadValue, EncodedTerm, Encoding
 from coxpois.formula.categorical import Categorical
-from coxpois.inference.coefficients import wald_test
+from coxpois.inference.coefficients import joint_df, wald_test
 from coxpois.inference.nesting import centred_basis, in_column_space
 from coxpois.inference.record import ColumnKind, Record, Tables, WaldTest, all_coefficients, column_kinds
-from coxpois.inference.wald import critical_value
+from coxpois.inference.wald import combination_df, critical_value
 from coxpois.messages import Warnings
 from coxpois.tables.names import Names
 
@@ -88,7 +88,7 @@ def _held_value(terms: Sequence[EncodedTerm], name: str, kind: ColumnKind, value
 
 
 class Curve:
-    """A fitted curve. Its intervals take the fewest degrees of freedom of the coefficients in it."""
+    """A fitted curve."""
 
     def __init__(
         self, record: Record, tables: Tables, variable: str, reference: float, at: Mapping[str, Any] | None = None
@@ -99,7 +99,7 @@ class Curve:
         self.percentiles = record["percentiles"].get(self.variable)
         self.beta, self.kept = all_coefficients(record, tables, encoding)
         self.vcov = np.array(record["covariance"], float).reshape(2 * [int(self.kept.sum())])
-        self.df = tables["coefficients"]["df"].to_numpy()
+        self.df, self.joint_df = tables["coefficients"]["df"].to_numpy(), joint_df(record)
 
     def quantiles(self, shares: Sequence[float]) -> np.ndarray:
         if self.percentiles is None:
@@ -118,8 +118,8 @@ class Curve:
             values = np.union1d(np.linspace(low, high, POINTS), self.reference)
         matrix, involved = self._estimable(np.asarray(values, float))
         log_hr = matrix @ self.beta[self.kept][involved]
-        variance = np.einsum("ij,jk,ik->i", matrix, self.vcov[np.ix_(involved, involved)], matrix)
-        df = self.df[involved][np.isfinite(self.df[involved])].min(initial=np.inf)
+        vcov = self.vcov[np.ix_(involved, involved)]
+        variance, df = np.einsum("ij,jk,ik->i", matrix, vcov, matrix), combination_df(matrix, vcov, self.df[involved])
         margin = critical_value(df) * np.sqrt(np.maximum(variance, 0))
         with np.errstate(over="ignore"):
             ratios = {"hr": np.exp(log_hr), "hr_low": np.exp(log_hr - margin), "hr_high": np.exp(log_hr + margin)}
@@ -143,6 +143,7 @@ class Curve:
             rows @ self.beta[self.kept][involved],
             rows @ self.vcov[np.ix_(involved, involved)] @ rows.T,
             self.df[involved],
+            self.joint_df,
         )
         return None if test["p"] is None else test
 

@@ -28,6 +28,9 @@ class FittedModel:
     random: "RandomSolution | None"
     workers: Workers  # where the sweep's blocks are
     design_df: int | None = None  # of a survey: its PSUs less its strata
+    sandwich_df: np.ndarray | None = None  # by coefficient, of the corrected sandwich
+    joint_df: float | None = None  # of the corrected sandwich as a whole
+    kept_dfbeta: list[tuple[np.ndarray, np.ndarray]] | None = None  # `group_dfbeta`, if it is at hand and small
 
     @property
     def terms(self) -> list[str]:
@@ -45,6 +48,8 @@ class FittedModel:
     @property
     def df(self) -> np.ndarray | None:
         """Each coefficient's degrees of freedom; None where the normal distribution serves."""
+        if self.sandwich_df is not None:
+            return self.sandwich_df
         df = self.random.df if self.random else None
         if self.design_df is None:
             return df

@@ -1,199 +1,128 @@
-"""The covariance that a robust fit's tests and intervals use: the sandwich, widened where it has collapsed.
+"""The sandwich corrected for each group's leverage, and its degrees of freedom. docs/method.md has the formulas.
 
-A sandwich measures how the groups' score residuals scatter. A group that holds most of the information on a
-coefficient is fitted almost exactly, so its residual is near 0 whatever the truth. All residuals vanish, too, as a
-coefficient runs to infinity. Either way the sandwich shrinks, and would pass for certainty.
+A fit is drawn towards each group, so the group's residual is too small by its leverage. Its dfbeta has two parts, each
+with a leverage of its own: *between* groups, from its events in all, and *within* it, from who had them.
 
-A *contrast* is a combination l'beta of the p coefficients. It moves with the score along its *direction* vcov @ l.
-A group's *leverage* on it is the group's share of the information along that direction. The shares add to 1,
-less what a spline's penalty holds.
+A group that is fitted almost exactly has a residual near 0 whatever the truth. Its part between groups is then
+*borrowed*: it is taken to be as variable as the other groups are found to be.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
-from coxpois.cohort.cells import CellCounts
-from coxpois.inference.fitted_model import FittedModel
-from coxpois.inference.sandwich import sum_by_code
-from coxpois.messages import Warnings, listing
-from coxpois.risk.block_terms import FittedRows, tally
-from coxpois.risk.jobs import Job
-from coxpois.risk.matrix_kernels import Array, add_rows
+from coxpois.inference.group_sums import GroupSums, SumGroups, whole_groups
+from coxpois.risk.block_terms import FittedRows
+from coxpois.risk.matrix_kernels import Array
+from coxpois.runtime.jit import kernel
 
-_LARGE_GROUP = 20  # mean rows of a group within a block
-_SUSPECT = 0.4  # of the leverage that matters: so much of the squared Schoenfeld residuals calls for the exact one
-_HIGH_LEVERAGE = (0.25, 0.6)  # a high leverage is three times the mean one, held within these bounds
-_DOMINANT = 0.6  # from this leverage on, a sandwich always misses most of the variance
-_COLLAPSED = 0.25  # short of that, it is replaced only if below this share: a standard error less than half as large
-_ROUNDING = 1e-9  # a smaller share of the information tells nothing
+DOMINANT = 0.8  # beyond this leverage, a group's own residual says next to nothing of its error
 
 
 @dataclass
-class _SchoenfeldSquares(Job):
-    """Squared Schoenfeld residuals estimate the information, at a cost that grows only with the events."""
+class Scatter:
+    """Totals over groups, for p coefficients. A group's *variance* is what the model expects of its squared dfbeta."""
 
-    directions: Array  # block columns by contrasts
-    by_group: bool
-    means = True
+    groups: int
+    sandwich: Array  # (p, p) of the groups' dfbeta
+    borrowed: Array  # (2, p, p) the borrowed variances: what chance gives, and what a unit variance of rates would
+    residuals: Array  # of the other groups: the squares of m - E, what those two would give, and the residual df
+    noise: Array  # the sum of the groups' noise, and of its square
+    variance: Array  # (p,) the sum of all the groups' variances
+    unsteadiness: Array  # (p,) half the variance of the sandwich's diagonal
+    largest: Array  # (p,) the most information that one group holds
 
-    def per_block(self, expected: FittedRows) -> Any:
-        """The groups' codes and weighted squares (groups by contrasts); or only the squares' total and largest."""
-        block, events = expected.block, expected.block.events
-        residuals = np.zeros((len(events), len(self.directions)))
-        expected.add_schoenfeld(residuals, np.arange(len(events)), np.sqrt(block.weight[events]))
-        groups, group = np.unique(block.robust_group[events], return_inverse=True)
-        squares = np.zeros((len(groups), self.directions.shape[1]))
-        add_rows(squares, group, 1.0, (residuals @ self.directions) ** 2)
-        if self.by_group:
-            return block.robust_groups[groups], squares
-        return np.array([squares.sum(axis=0), squares.max(axis=0, initial=0.0)])
+    def __add__(self, other: "Scatter") -> "Scatter":
+        sums = {member.name: getattr(self, member.name) + getattr(other, member.name) for member in fields(self)}
+        return Scatter(**sums | {"largest": np.maximum(self.largest, other.largest)})
+
+    def corrected(self) -> Array:
+        """The covariance, (p, p)."""
+        squares, by_chance, by_unit_variance, _ = self.residuals
+        rates = max(squares - by_chance, 0.0) / by_unit_variance if by_unit_variance > 0 else 0.0
+        return self.sandwich + self.borrowed[0] + rates * self.borrowed[1]
+
+    @np.errstate(all="ignore")
+    def df(self, known: Array) -> Array:
+        """Satterthwaite's, (p,), where `known` is a further part of each variance that needs no estimate."""
+        residual_df = self.residuals[-1] if self.residuals[-1] > 0.5 else np.inf
+        unsteadiness = self.unsteadiness + self.borrowed[0].diagonal() ** 2 / residual_df
+        return np.fmax(np.fmin((self.variance + known) ** 2 / unsteadiness, self.groups - 1), 1.0)
+
+    def joint_df(self) -> float:
+        """As many equal groups would tell as much."""
+        return float(np.clip(self.noise[0] ** 2 / self.noise[1], 1, self.groups - 1))
+
+
+@dataclass(frozen=True)
+class Bread:
+    """What turns groups' sums into their `Scatter`."""
+
+    vcov: Array  # model-based, among the blocks' columns; 0 for those that were left out
+    columns: Array  # where each coefficient is among them
+    correct: bool  # or else the sandwich is the plain one
+
+    def dfbeta(self, groups: GroupSums) -> Array:
+        """Before squaring, or an infinite coefficient would drown the others' digits."""
+        return groups.scores @ self.vcov[:, self.columns]
+
+    def scatter(self, groups: GroupSums) -> Scatter:
+        size, residual = groups.size, groups.events - groups.expected
+        per_event = 1 / np.where(groups.expected > 0, groups.expected, np.inf)
+        pull = groups.slopes @ self.vcov[:, self.columns]  # per event: what one more would add to each coefficient
+        pull *= per_event[:, None]
+        by_coefficients = size * per_event * np.einsum("gj,gj->g", pull, groups.slopes[:, self.columns])
+        room = 1 - groups.baseline_leverage
+        own = (by_coefficients < DOMINANT * room) & (room > 1e-9)
+        left = np.where(own, room - by_coefficients, 0.0)  # 1 - leverage
+
+        dfbeta, (variance, unsteadiness) = self.dfbeta(groups), np.zeros((2, len(self.columns)))
+        if self.correct:
+            weight, variances = groups.noise / np.where(size > 0, size, np.inf), self.vcov.diagonal()[self.columns]
+            by_group = np.column_stack([size, weight, residual, left])
+            _correct(by_group, pull, groups.information, variances, dfbeta, variance, unsteadiness)
+        return Scatter(
+            groups=len(size),
+            sandwich=dfbeta.T @ dfbeta,
+            borrowed=np.array([pull[~own].T * scale[~own] @ pull[~own] for scale in (groups.noise, size**2)]),
+            residuals=np.array([residual**2 @ own, groups.noise @ left, size**2 @ left, left @ (size > 0)]),
+            noise=np.array([groups.noise.sum(), groups.noise @ groups.noise]),
+            variance=variance,
+            unsteadiness=unsteadiness,
+            largest=groups.information.max(axis=0),
+        )
+
+
+@kernel
+def _correct(
+    by_group: Array, pull: Array, information: Array, variances: Array, dfbeta: Array, total: Array, unsteadiness: Array
+) -> None:
+    """Correct `dfbeta` in place, and add to `Scatter.variance` and `Scatter.unsteadiness`."""
+    for g in range(len(dfbeta)):
+        size, weight, residual, left = by_group[g]
+        # Residuals of groups that share a stratum or a coefficient are correlated, and so tell less than they seem to.
+        inflation, overlap = (1 / np.sqrt(left), (1 - left) / left) if left > 0 else (0.0, 0.0)
+        for j in range(len(variances)):
+            between, moved = size * pull[g, j] ** 2, pull[g, j] * residual
+            within = max(information[g, j] - between, 0.0)
+            total[j] += weight * (between + within)
+            leverage = min(within / variances[j], DOMINANT)
+            dfbeta[g, j] = moved * inflation + (dfbeta[g, j] - moved) / np.sqrt(1 - leverage)
+            # What is borrowed, or has the model's variance for a floor, does not hang on this group's residual.
+            between, within = between if left > 0 else 0.0, within if leverage < DOMINANT else 0.0
+            unsteadiness[j] += weight**2 * ((between + within) ** 2 + between**2 * overlap)
 
 
 @dataclass
-class _GroupInformation(Job):
-    directions: Array  # block columns by contrasts
-    means = True
+class ScatterOfRows(SumGroups):
+    """Where every group is one row and there are no random effects, a block can finish the job itself."""
+
+    bread: Bread
 
     def per_block(self, expected: FittedRows) -> Any:
-        """The groups' codes, their information (groups by contrasts), and its total with the weights squared."""
-        block = expected.block
-        by_group = np.empty((len(block.robust_groups), self.directions.shape[1]))
-        reweighted = np.empty(self.directions.shape[1])
-        of_x, of_z = np.split(self.directions.T, [block.x.shape[1]], axis=1)
-        projections = zip(of_x @ block.x.T, of_z @ block.z.T, (expected.hazards.means @ self.directions).T, strict=True)
-        for j, (x, z, mean) in enumerate(projections):
-            by_row = block.weight * _row_information(expected, x, z, mean)
-            by_group[:, j], reweighted[j] = tally(block.robust_group, by_row, len(by_group)), block.weight @ by_row
-        return block.robust_groups.copy(), by_group, reweighted
-
-
-def _row_information(expected: FittedRows, x: Array, z: Array, mean: Array) -> Array:
-    """Each row's sum over its event times of expected events * (x + z - mean)^2.
-
-    These are the covariates along one direction: x by row, z by exposure interval, the risk sets' mean by event time.
-    Efron's refinement within a tie is left out: the result serves only as a share.
-    """
-    rows, hazards = expected.rows, expected.hazards
-
-    def total(by_interval: Array | float, by_time: Array | float) -> Array:
-        return rows.sums.row_sums(rows.factor * by_interval, hazards.hazard * by_time)
-
-    squares = x * (x * total(1.0, 1.0) - 2 * total(1.0, mean)) + total(1.0, mean**2)
-    if z.any():
-        squares += 2 * x * total(z, 1.0) - 2 * total(z, mean) + total(z**2, 1.0)
-    return rows.with_effect(expected.risk) * squares
-
-
-def largest_leverage(model: FittedModel, contrasts: Array, limits: Array | float = 0.0) -> tuple[Array, Array]:
-    """For each column of `contrasts` (p by k): the largest leverage of a group, and the mean case weight.
-
-    The mean is over the information. Both are left at 0 where the events show the leverage to be far below its entry
-    of `limits`, so that most fits need only the first, cheap sweep.
-    """
-    directions = np.zeros((model.sweep.width, contrasts.shape[1]))
-    directions[model.sweep.columns] = model.vcov @ contrasts
-    large_groups = _LARGE_GROUP * model.cohort.group_entries <= model.cohort.counts.rows
-    parts = (part for _, _, part in model.run(_SchoenfeldSquares(directions, large_groups)))
-    # Small groups are too many to gather cheaply. None can exceed the sum of the blocks' largest parts.
-    squares, at_most = _total_and_largest(model, parts, len(contrasts.T)) if large_groups else np.sum([*parts], axis=0)
-    leverage, mean_weight = np.zeros((2, contrasts.shape[1]))
-    if (suspect := at_most >= _SUSPECT * limits * squares).any():
-        leverage[suspect], mean_weight[suspect] = _exact_leverage(model, directions[:, suspect])
-    return leverage, mean_weight
-
-
-def _total_and_largest(model: FittedModel, parts: Iterator[tuple[Array, Array]], size: int) -> Array:
-    """From the blocks' group codes and values (groups by size): the total and the largest group's sum, 2 by size."""
-    result = np.zeros((2, size))
-    for _, sums in sum_by_code(model, (part for part in parts if len(part[0])), model.cohort.group_entries, size):
-        result[0] += sums.sum(axis=0)
-        result[1] = np.maximum(result[1], sums.max(axis=0))
-    return result
-
-
-def _exact_leverage(model: FittedModel, directions: Array) -> tuple[Array, Array]:
-    reweighted = np.zeros(directions.shape[1])
-
-    def parts() -> Iterator[tuple[Array, Array]]:
-        for _, _, (codes, by_group, of_block) in model.run(_GroupInformation(directions)):
-            reweighted[:] += of_block
-            yield codes, by_group
-
-    total, largest = _total_and_largest(model, parts(), len(reweighted))
-    total = np.where(total > 0, total, np.inf)
-    leverage = largest / total
-    if model.sweep.penalty is not None:  # it holds a smooth term where the data are few, and belongs to no group
-        leverage = largest / (total + model.sweep.penalty @ directions[model.sweep.columns] ** 2)
-    if isinstance(counts := model.cohort.counts, CellCounts):  # the blocks' weights hold the cells' counts too
-        return leverage, np.full(len(total), counts.event_weight)
-    return leverage, reweighted / total
-
-
-def guarded_covariance(model: FittedModel, sandwich: Array, groups: int, warnings: Warnings) -> Array:
-    """The sandwich (p by p) itself, unless it has collapsed. Warns of the coefficients that rest on few groups."""
-    size, infinite = len(sandwich), model.plain.diverging
-    # With no more groups than coefficients the sandwich is singular, and the joint tests are withheld instead.
-    combinations = _principal_contrasts(model.vcov, sandwich, ~infinite & (groups > size))
-    contrasts = np.c_[np.eye(size), combinations]
-    limits = np.repeat([np.clip(3 / groups, *_HIGH_LEVERAGE), _DOMINANT], [size, combinations.shape[1]])
-    leverage, mean_weight = largest_leverage(model, contrasts, limits)
-
-    # The model's variance takes weights as counts, which their mean undoes. It also takes rows as independent, so
-    # the other groups' scatter, scaled up to the whole of the information, stands in where that is larger.
-    model_based, robust = (((matrix @ contrasts) * contrasts).sum(axis=0) for matrix in (model.vcov, sandwich))
-    scaled_up = robust / np.where(1 - leverage > _ROUNDING, 1 - leverage, np.inf)
-    wanted = np.maximum(model_based * mean_weight, scaled_up)
-    wanted[:size][infinite] = model_based[:size][infinite]
-
-    few = (leverage > limits)[:size] & ~infinite
-    collapsed = infinite | few & ((leverage > _DOMINANT) | (robust < _COLLAPSED * wanted))[:size]
-    covariance = (sandwich + sandwich.T) / 2  # beside an infinite coefficient, rounding leaves it uneven
-    for j in np.flatnonzero(collapsed):
-        covariance = _raised(covariance, contrasts[:, j], model.vcov[j] * collapsed, wanted[j])
-    for j in size + np.flatnonzero(leverage[size:] > _DOMINANT):
-        contrast, direction = contrasts[:, j], model.vcov @ contrasts[:, j]
-        if contrast @ covariance @ contrast < wanted[j] / 2:  # or else the coefficients above have mended it
-            covariance = _raised(covariance, contrast, direction, wanted[j])
-            involvement = direction**2 / model.vcov.diagonal()
-            collapsed |= involvement >= involvement.max() / 4
-    _warn(model, collapsed & ~infinite, few & ~collapsed, warnings)
-    return covariance
-
-
-def _principal_contrasts(vcov: Array, sandwich: Array, among: Array) -> Array:
-    """Contrasts (p by k) of the chosen coefficients that are uncorrelated under both covariances.
-
-    A combination in which the sandwich has collapsed is one of them, even if no single coefficient shows it.
-    """
-    chosen = np.ix_(among, among)
-    scale = 1 / np.sqrt(vcov[chosen].diagonal())
-    variances, axes = np.linalg.eigh(vcov[chosen] * np.outer(scale, scale))
-    whiten = scale[:, None] * axes / np.sqrt(np.maximum(variances, 1e-15))
-    return np.eye(len(vcov))[:, among] @ whiten @ np.linalg.eigh(whiten.T @ sandwich[chosen] @ whiten)[1]
-
-
-def _raised(covariance: Array, contrast: Array, direction: Array, variance: float) -> Array:
-    """The covariance plus as much of direction * direction' as gives the contrast at least this variance."""
-    step = direction / (contrast @ direction)
-    return covariance + max(variance - contrast @ covariance @ contrast, 0.0) * np.outer(step, step)
-
-
-def _warn(model: FittedModel, widened: Array, doubtful: Array, warnings: Warnings) -> None:
-    consequences = (
-        "so the robust standard error is too small. Tests and intervals use a larger one, at least the model-based, "
-        "and are only rough",
-        "so the robust standard error is unreliable and the interval may be too narrow",
-    )
-    encoding = model.cohort.encoding
-    # One column of a smooth term means nothing to a reader.
-    smooths = {encoding.names[j]: term.name for term in encoding.terms if term.penalised for j in term.columns}
-    names = [smooths.get(name, name) for name in model.terms]
-    for chosen, consequence in zip((widened, doubtful), consequences, strict=True):
-        if named := list(dict.fromkeys(names[j] for j in np.flatnonzero(chosen))):
-            warnings.add(
-                f"The estimate of {listing(named)} rests on one or very few of the robust variance's groups, "
-                f"{consequence}. Merge rare levels, look for outlying values, or leave the term out."
-            )
+        part = super().per_block(expected)
+        events = np.add.reduceat(expected.hazards.deaths, expected.block.stratum_times[:-1])[part.pair_stratum]
+        squared_sizes = np.zeros(len(part.codes))
+        squared_sizes[part.pair_group] = part.pair_size**2 / np.where(events > 0, events, np.inf)
+        return self.bread.scatter(whole_groups(part.codes, part.lines, len(self.directions), squared_sizes))

@@ -10,16 +10,10 @@ from coxpois.cohort.cells import count_weights
 from coxpois.errors import InputError
 from coxpois.inference.fitted_model import FittedModel
 from coxpois.inference.record import Record
-from coxpois.messages import Warnings
-from coxpois.risk.block_terms import FittedRows
-from coxpois.risk.jobs import Job
 from coxpois.tables.base import rebatch
 
-_OVERDISPERSED = 1.2  # standard errors are then a tenth too small
-_BEYOND_CHANCE = 3  # standard deviations
 
-
-def finish_poisson(model: FittedModel, record: Record, warnings: Warnings) -> None:
+def finish_poisson(model: FittedModel, record: Record) -> None:
     """Give the record of a fit to counts the Poisson log-likelihoods. Other fits stay as they are."""
     if not model.cohort.plan.options.count:
         return
@@ -29,34 +23,6 @@ def finish_poisson(model: FittedModel, record: Record, warnings: Warnings) -> No
     record["loglik"] += constant
     record["null_loglik"] += constant
     record["history"] = [{**step, "loglik": step["loglik"] + constant} for step in record["history"]]
-    if record["converged"] and not (model.random or model.cohort.robust or model.cohort.plan.roles.weight):
-        _warn_of_overdispersion(model, warnings)
-
-
-class _Pearson(Job):
-    """Over the cells that expect any events: their number, Pearson's chi-square, and its mean and variance.
-
-    No residual is divided by less than 1. In a cell of a few people an early death cuts the person-time short, and the
-    tiny expected count would swamp the sum though the model is right.
-    """
-
-    def per_block(self, expected: FittedRows) -> np.ndarray:
-        used = expected.events > 0
-        mean, residual = (expected.block.weight * values for values in (expected.events, expected.martingale()))
-        mean, residual, scale = mean[used], residual[used], np.maximum(mean[used], 1.0)
-        parts = residual**2 / scale, mean / scale, (mean + 2 * mean**2) / scale**2
-        return np.array([used.sum(), *(part.sum() for part in parts)])
-
-
-def _warn_of_overdispersion(model: FittedModel, warnings: Warnings) -> None:
-    cells, chi2, mean, variance = np.sum([part for _, _, part in model.run(_Pearson())], axis=0)
-    fitted = len(model.terms) + model.cohort.counts.event_times  # one for each stratum with events
-    df = mean * (1 - fitted / cells)
-    if df > 0 and chi2 > _OVERDISPERSED * df and chi2 - df > _BEYOND_CHANCE * np.sqrt(variance):
-        warnings.add(
-            f"The counts vary {chi2 / df:.2f} times as much as Poisson counts would (Pearson's chi-square over its "
-            "degrees of freedom), so the intervals are too narrow. Give --clusters or --robust, such as the area."
-        )
 
 
 def cell_residuals(model: FittedModel, kind: str, frames: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:

@@ -1,4 +1,4 @@
-"""The sandwich variance, from dfbeta summed within independent groups."""
+"""dfbeta summed within independent groups, which is what a sandwich variance is made of."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,17 +8,12 @@ import numpy as np
 import polars as pl
 
 from coxpois.cohort.columns import ROW
-from coxpois.errors import InputError
 from coxpois.inference.fitted_model import FittedModel
-from coxpois.inference.survey import SurveyDesign, design_variance
-from coxpois.messages import Warnings
 from coxpois.risk.block_terms import FittedRows
 from coxpois.risk.jobs import ScoresNetOfEffects
 from coxpois.risk.matrix_kernels import add_rows
 from coxpois.runtime.partitions import hash_buckets
 from coxpois.tables.base import rebatch
-
-_FEW_GROUPS = 30
 
 
 @dataclass
@@ -26,24 +21,21 @@ class _GroupDfbeta(ScoresNetOfEffects):
     """A group holds whole clusters, which take their own effects with them: b enters only the risk sets' means."""
 
     to_dfbeta: np.ndarray  # the blocks' columns by terms
-    squared: bool  # every group is one row, so a block can finish the job itself
 
     def per_block(self, expected: FittedRows) -> Any:
         block = expected.block
         scores = expected.scores(block.robust_group, len(block.robust_groups), expected.rows.weight)
-        dfbeta = scores @ self.to_dfbeta  # before squaring, or an infinite coefficient would drown the others' digits
-        return dfbeta.T @ dfbeta if self.squared else (block.robust_groups.copy(), dfbeta)
-
-
-def _run(model: FittedModel, squared: bool) -> Iterator[Any]:
-    to_dfbeta = np.zeros((model.sweep.width, len(model.terms)))
-    to_dfbeta[model.sweep.columns] = model.observed_vcov
-    return (part for _, _, part in model.run(_GroupDfbeta(model.effect_response, to_dfbeta, squared)))
+        return block.robust_groups.copy(), scores @ self.to_dfbeta
 
 
 def group_dfbeta(model: FittedModel) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The groups' codes and their dfbeta (groups by terms), some groups at a time."""
-    return sum_by_code(model, _run(model, False), model.cohort.group_entries, len(model.terms))
+    if model.kept_dfbeta is not None:
+        return iter(model.kept_dfbeta)
+    to_dfbeta = np.zeros((model.sweep.width, len(model.terms)))
+    to_dfbeta[model.sweep.columns] = model.observed_vcov
+    parts = (part for _, _, part in model.run(_GroupDfbeta(model.effect_response, to_dfbeta)))
+    return sum_by_code(model, parts, model.cohort.group_entries, len(model.terms))
 
 
 def groups_are_rows(model: FittedModel) -> bool:
@@ -66,27 +58,3 @@ def sum_by_code(
         assert bucket is not None
         codes, group = np.unique(bucket["code"].to_numpy(), return_inverse=True)
         yield codes, add_rows(np.zeros((len(codes), width)), group, 1.0, bucket["score"].to_numpy())
-
-
-def robust_variance(
-    model: FittedModel, design: SurveyDesign | None, warnings: Warnings
-) -> tuple[np.ndarray, int, int | None]:
-    """The covariance of the coefficients, the number of groups, and a survey's degrees of freedom."""
-    cohort, covariance, groups = model.cohort, np.zeros(model.vcov.shape), 0
-    df = None
-    if design is not None:
-        covariance, groups, df = design_variance(design, group_dfbeta(model), len(model.terms))
-    elif groups_are_rows(model):
-        covariance, groups = sum(_run(model, True), covariance), cohort.counts.rows
-    else:
-        for codes, dfbeta in group_dfbeta(model):
-            covariance, groups = covariance + dfbeta.T @ dfbeta, groups + len(codes)
-    if groups < 2:
-        raise InputError(
-            f"A robust variance needs several groups, but '{cohort.robust_column}' has one value. Check --robust."
-        )
-    if groups < _FEW_GROUPS and design is None:
-        warnings.add(f"The robust variance rests on only {groups} groups, so its intervals are likely too narrow.")
-    if model.sweep.penalty is not None:  # what smoothing may hide, which the model's covariance also allows for
-        covariance = covariance + model.observed_vcov * model.sweep.penalty @ model.observed_vcov
-    return covariance, groups, df

@@ -14,6 +14,21 @@ def critical_value(df: Any) -> np.ndarray:
     return np.where(np.isfinite(df), special.stdtrit(np.nan_to_num(df, nan=1.0), 0.975), Z95)
 
 
+def combination_df(weights: np.ndarray, vcov: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """The degrees of freedom of each row of `weights` (any, p) times the coefficients, whose own are `df`.
+
+    They are Satterthwaite's, so a coefficient counts as much as it adds to the variance, and they lie within those
+    of the coefficients in the sum. NaN stands for the normal, here and in `df`.
+    """
+    df, used = np.where(np.isnan(df), np.inf, df), weights != 0
+    least = np.where(used, df, np.inf).min(axis=1, initial=np.inf)
+    most = np.where(used, df, 0.0).max(axis=1, initial=0.0)
+    with np.errstate(all="ignore"):
+        shares = np.fmin(weights**2 * vcov.diagonal() / ((weights @ vcov) * weights).sum(axis=1)[:, None], 1.0)
+        combined = np.maximum(np.minimum(1 / (shares**2 @ (1 / df)), most), least)
+    return np.where(np.isfinite(combined), combined, np.nan)
+
+
 def two_sided_p(statistic: np.ndarray, df: Any = np.nan) -> np.ndarray:
     """The p of each estimate over its standard error, from Student's t, or the normal where df is NaN."""
     tail = -np.abs(statistic)

@@ -40,10 +40,8 @@ def glm(table, offset=0.0, weights=None, **settings):
 def test_all_is_as_in_poisson_regression(weighted):
     table = cells()
     weight = table["w"].to_numpy() if weighted else np.ones(table.height)
-    ours, theirs = (
-        fit(table, **CELLS, offset="o", weight="w" if weighted else None),
-        glm(table, table["o"].to_numpy(), weight),
-    )
+    options = {"offset": "o", "robust": ""} | ({"weight": "w", "weight_kind": "counts"} if weighted else {})
+    ours, theirs = fit(table, **CELLS, **options), glm(table, table["o"].to_numpy(), weight)
     assert_close(ours.coefficients["coef"], theirs.params[:2])
     assert_close(ours.vcov, theirs.cov_params()[:2, :2])
     assert_close(ours.loglik, theirs.llf)
@@ -58,31 +56,27 @@ def test_all_is_as_in_poisson_regression(weighted):
     assert_close(weight[:, None] * numbers(ours.residuals("score")) @ ours.vcov, dfbeta)
     assert_close(
         record["null_loglik"],
-        fit(table, **CELLS | {"formula": "1"}, offset="o", weight=record["roles"]["weight"]).loglik,
+        fit(table, **CELLS | {"formula": "1"}, **options).loglik,
     )
 
 
-def test_overdispersion_is_warned_of_and_poisson_counts_are_not():
-    table = cells().with_columns(pl.col("deaths") * 200)
+def test_intervals_allow_for_overdispersion_and_se_stays_poissons():
+    table = cells(2000, 150).with_columns(pl.col("deaths") * 200)
+    ours, poisson = fit(table, **CELLS), fit(table, **CELLS, robust="")
+    assert not ours.warnings
+    assert_close(ours.coefficients["se"], poisson.coefficients["se"])
+    assert_close(poisson.vcov, glm(table).cov_params()[:2, :2], 1e-7)
+    assert_close(fit(table, **CELLS, sandwich="plain").vcov, glm(table, cov_type="HC0").cov_params()[:2, :2], 1e-7)
     theirs = glm(table)
-    assert theirs.fittedvalues.min() > 1  # below which the statistic departs from Pearson's
-    (warning,) = fit(table, **CELLS).warnings
-    assert f"vary {theirs.pearson_chi2 / theirs.df_resid:.2f} times as much" in warning
-    assert not fit(table.with_columns(deaths=np.random.default_rng(1).poisson(theirs.fittedvalues)), **CELLS).warnings
-
-
-def test_cells_of_one_person_are_not_called_overdispersed():
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=3000)
-    life = rng.exponential(np.exp(1 - 0.3 * x))
-    table = {"deaths": 1 * (life < 1), "years": np.minimum(life, 1), "x": x}
-    assert not fit(table, count="deaths", person_time="years", formula="x").warnings
+    design, leverage = theirs.model.exog, theirs.get_influence().hat_matrix_diag
+    dfbeta = design @ theirs.cov_params() * (np.asarray(theirs.resid_response) / np.sqrt(1 - leverage))[:, None]
+    assert_close(ours.vcov, (dfbeta.T @ dfbeta)[:2, :2], 1e-7)  # HC2
 
 
 def test_the_robust_variance_is_the_poisson_sandwich():
     table = cells(2000, 150)
     theirs = glm(table, cov_type="cluster", cov_kwds={"groups": table["area"].to_numpy(), "use_correction": False})
-    assert_close(fit(table, **CELLS, robust="area").vcov, theirs.cov_params()[:2, :2])
+    assert_close(fit(table, **CELLS, robust="area", sandwich="plain").vcov, theirs.cov_params()[:2, :2])
 
 
 @pytest.mark.parametrize("dispersion", ["reml", "moments", "gamma"])
@@ -154,7 +148,6 @@ def test_impossible_cells_are_refused(change, message):
     ("options", "message"),
     [
         ({"ph_test": True}, "--ph-test has no meaning"),
-        ({"ties": "efron"}, "--ties efron has no meaning"),
         ({"origin": "x"}, "--origin has no meaning"),
         ({"split_at": 3}, "--split-at has no meaning"),
         ({"residuals": "schoenfeld"}, "schoenfeld has no meaning"),
@@ -171,7 +164,7 @@ def test_what_cells_cannot_have_is_refused(options, message):
 
 def test_predictions_are_rates_and_expected_events(tmp_path):
     table = cells()
-    fit(table, **CELLS, out=tmp_path / "fit", report=False)
+    fit(table, **CELLS, robust="", out=tmp_path / "fit", report=False)
     ours, theirs = coxpois.Fit.load(tmp_path / "fit").predict(table.drop("deaths")), glm(table)
     assert_close(ours["expected"], theirs.fittedvalues)
     rates = theirs.get_prediction(design(table), offset=np.zeros(table.height))

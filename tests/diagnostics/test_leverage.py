@@ -1,14 +1,12 @@
-"""A sandwich that has collapsed is reported as it is, and never used as evidence."""
+"""A sandwich that has collapsed is never used as evidence."""
 
 import numpy as np
 import polars as pl
 import pytest
 
-from coxpois.inference.leverage import largest_leverage
 from tests import cohorts
 from tests.cohorts import assert_close
-from tests.dense import Dense, expand
-from tests.diagnostics.cases import LAYOUTS
+from tests.dense import Dense
 
 
 def noise(people=600, cities=40, city_sd=0.0, seed=1):
@@ -26,11 +24,11 @@ def with_level(rows, holders, name="c"):
 
 
 def used_se(fit):
-    return (fit.coefficients["coef"] / fit.coefficients["statistic"]).to_numpy()
+    return fit.coefficients["robust_se"].to_numpy()
 
 
 def few_groups(fit):
-    return [text for text in fit.warnings if "rests on one or very few" in text]
+    return [text for text in fit.warnings if "rests on one of" in text]
 
 
 @pytest.mark.parametrize("name", ["c", "A"])  # the last level, and the reference
@@ -60,16 +58,17 @@ def test_a_level_of_one_person_has_the_error_of_one_event(name):
     fit = cohorts.fit(rows, formula="x + level", robust="person")
     table, (warning,) = fit.coefficients, few_groups(fit)
     assert table["term"][2] in warning and " x " not in warning and "x," not in warning
-    assert abs(table["coef"][2] / table["robust_se"][2]) > 10
     assert used_se(fit)[2] == pytest.approx(1, abs=0.15)
     plain = cohorts.fit(rows, formula="x + level")
     assert_close(fit.tables["joint_tests"]["chi2"], plain.tables["joint_tests"]["chi2"], 0.1)
-    assert_close(used_se(fit)[0], table["robust_se"][0])
+    as_in_r = cohorts.fit(rows, formula="x + level", robust="person", sandwich="plain")
+    assert as_in_r.coefficients["robust_se"][2] < 0.3 and "--sandwich plain" in few_groups(as_in_r)[0]
+    assert_close(used_se(fit)[0], used_se(as_in_r)[0], 0.01)
     design = rows.select(
         "stop", "event", "x", *((pl.col("level") == level).alias(level) for level in sorted(set(rows["level"]))[1:])
     )
-    dense = Dense(design, design.columns[2:]).fit()
-    assert_close(table["robust_se"], np.linalg.norm(dense.scores @ dense.vcov, axis=0), 1e-7)
+    dense = Dense(design, design.columns[2:], True).fit()
+    assert_close(used_se(as_in_r), np.linalg.norm(dense.scores @ dense.vcov, axis=0), 1e-7)
 
 
 def test_the_widened_error_ignores_the_scale_of_the_weights():
@@ -84,7 +83,7 @@ def test_the_widened_error_ignores_the_scale_of_the_weights():
 def test_a_level_of_one_city_is_as_uncertain_as_cities_are_unlike():
     rows = with_level(noise(20_000, city_sd=0.5), pl.col("city") == 3)
     fit = cohorts.fit(rows, formula="x + level", robust="city")
-    assert few_groups(fit) and fit.coefficients["se"][2] < 0.1 and fit.coefficients["robust_se"][2] < 0.1
+    assert few_groups(fit) and fit.coefficients["se"][2] < 0.1
     assert used_se(fit)[2] == pytest.approx(0.5, rel=0.3)
 
 
@@ -92,7 +91,6 @@ def test_a_collapse_that_no_single_coefficient_shows_is_kept_out_of_the_wald_tes
     rows = noise(2000).with_columns(lone=(pl.col("person") == 0) * 1000.0)
     rows = rows.with_columns(u=pl.col("lone") + pl.col("x") / 100, v=pl.col("lone") - pl.col("x") / 100)
     mixed, apart = (cohorts.fit(rows, formula=formula, robust="person") for formula in ("u + v", "lone + x"))
-    assert few_groups(mixed)
     assert mixed._record["wald"]["chi2"] == pytest.approx(apart._record["wald"]["chi2"], rel=0.1)
 
 
@@ -100,25 +98,34 @@ def test_a_level_with_one_event_among_many_people_keeps_its_sandwich():
     rows = with_level(noise(), (pl.col("person") == 0) | (~pl.col("event") & (pl.col("person") < 100)))
     fit = cohorts.fit(rows, formula="x + level", robust="person")
     assert not few_groups(fit)
-    assert_close(used_se(fit), fit.coefficients["robust_se"])
+    assert_close(used_se(fit), used_se(cohorts.fit(rows, formula="x + level", robust="person", sandwich="plain")), 0.02)
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
-def test_leverage_is_the_largest_share_of_the_information(layout):
-    primary, air = cohorts.with_extras(cohorts.cohort(people=300)).drop("o"), cohorts.air()
-    with LAYOUTS[layout]():
-        fit = cohorts.fit(primary, secondary=air, formula="pm + x", weight="w", origin="born", robust="city")
-        leverage, mean_weight = largest_leverage(fit._source, np.eye(2))
-    rows = expand(primary, air, ["city"])
-    dense = Dense(rows, ["pm", "x"]).fit()
-    information = np.zeros(dense.x.shape)
-    for i in np.flatnonzero(dense.event):
-        at_risk = (dense.stratum == dense.stratum[i]) & (dense.start < dense.stop[i]) & (dense.stop[i] <= dense.stop)
-        share = (risk := at_risk * dense.w * np.exp(dense.x @ dense.beta)) / risk.sum()
-        information += dense.w[i] * share[:, None] * ((dense.x - share @ dense.x) @ dense.vcov) ** 2
-    shares = information / dense.vcov.diagonal()
-    assert_close(leverage, [np.bincount(rows["city"], column).max() for column in shares.T], 1e-7)
-    assert_close(mean_weight, dense.w @ shares, 1e-7)
+@pytest.mark.parametrize("sandwich", [{}, {"survey_strata": "half"}])
+@pytest.mark.parametrize("formula", ["far", "poly(far, 2)", "ns(far, df=3)", "far + I(far**2)"])
+def test_one_outlier_among_the_people_of_a_city_keeps_the_models_error(formula, sandwich):
+    rows = noise(3000).with_columns(far=pl.when(pl.col("person") == 0).then(300.0).otherwise("x"))
+    rows = rows.with_columns(half=pl.col("city") % 2)
+    robust, plain = (cohorts.fit(rows, formula=formula, **how) for how in ({"robust": "city"} | sandwich, {}))
+    widths = [
+        np.log(curve["hr_high"] / curve["hr_low"])
+        for curve in (fit.curve("far", 0, values=[300]) for fit in (robust, plain))
+    ]
+    assert 0.9 < widths[0][0] / widths[1][0] < 1.5 and few_groups(robust)
+
+
+def test_a_slope_for_each_city_keeps_the_models_error():
+    fit = cohorts.fit(noise(3000, cities=6), formula="x * C(city)", robust="city")
+    assert (used_se(fit) > 0.99 * fit.coefficients["se"].to_numpy()).all()
+
+
+def test_an_exposure_of_one_city_at_one_time_keeps_the_models_error():
+    spans = [
+        (city, start / 4, (start + 1) / 4, 1.0 * (city == 3 and start == 1)) for city in range(40) for start in range(4)
+    ]
+    smoke = pl.DataFrame(spans, ["city", "start", "stop", "smoke"], orient="row")
+    fit = cohorts.fit(noise(4000), secondary=smoke, formula="smoke + x")
+    assert few_groups(fit) and 0.99 < used_se(fit)[0] / fit.coefficients["se"][0] < 1.2
 
 
 def test_dask_gives_the_same_guard_and_robust_test():
