@@ -24,7 +24,7 @@ def said(primary, words, formula="pm + age", clusters="area", **options):
 def test_independent_effects_that_are_not(kind, cure):
     given = {kind: {"area": GEOMETRY[kind]}, "covariance": "nested"}
     (text,) = said(people(15), "Moran", **given)
-    assert f"--covariance {cure} --nugget" in text
+    assert f"--covariance {cure}." in text
     assert not said(people(15, smooth=False), "", **given)
     assert said(people(15), "'block' are fitted as independent", clusters="block,area", **given)  # by its children
 
@@ -37,12 +37,21 @@ def test_the_assumption_is_stated_once_for_many_clusters_and_an_exposure_of_thei
 
 
 @pytest.mark.filterwarnings("ignore::coxpois.FitWarning")
-@pytest.mark.parametrize("robust", [None, "id", "block"])
-@pytest.mark.parametrize(("side", "advice"), [(8, "--robust area"), (15, "--nugget with --locations area=FILE")])
+@pytest.mark.parametrize(
+    ("side", "robust", "advice"),
+    [
+        (8, None, None),
+        (8, "block", None),
+        (8, "id", "leave out --robust"),
+        (15, None, "--locations area=FILE"),
+        (15, "block", "--locations area=FILE"),
+        (15, "id", "leave out --robust"),
+    ],
+)
 def test_a_fit_without_clusters_is_sent_to_a_model_that_suits_its_number_of_places(side, advice, robust):
     primary = people(side).with_columns(id=pl.int_range(pl.len()))
     air = primary.group_by("area").agg(pl.col("pm").first(), start=-1.0, stop=1e6)
     model = {"formula": "pm + age", "secondary": air, "robust": robust}
     texts = said(primary.drop("pm"), "area", clusters=None, **model)
-    assert [advice in text for text in texts] == ([] if (side, robust) == (8, "block") else [True])
+    assert [advice in text for text in texts] == ([True] if advice else [])
     assert set(texts) <= set(coxpois.check(primary.drop("pm"), **model).warnings)

@@ -104,7 +104,19 @@ def leaf_algebra(D, totals, A=None):
     F = T.T @ H @ T + within
     z, c = (m - Q) / np.where(Q > 0, Q, 1), T.T @ (g - m + E) + np.r_[0, totals.score, np.zeros(len(F) - 1 - p)]
     value = -(np.linalg.slogdet(system)[1] + np.linalg.slogdet(F)[1] + z @ H @ z - c @ np.linalg.solve(F, c)) / 2
-    return SimpleNamespace(H=H, g=g, F=F, R=H - H @ T @ np.linalg.solve(F, T.T @ H), value=value)
+    R, residual = H - H @ T @ np.linalg.solve(F, T.T @ H), g - H @ T @ np.linalg.solve(F, c)
+    return SimpleNamespace(H=H, g=g, F=F, R=R, residual=residual, value=value)
+
+
+def trace_weights(structure, covariances, leaf):
+    """For each level: the mean of its predicted effects, weighted by the diagonal of Z'RZ."""
+    weights, effects = [], 1
+    for level, C in zip(structure.levels, covariances, strict=True):
+        Z = membership(level)
+        effects = effects + Z @ C @ Z.T @ leaf.residual
+        # Leaves that lie in this level's clusters share their effects down to it.
+        weights.append(np.average(np.maximum(Z.T @ effects / Z.sum(axis=0), 0), weights=np.diag(Z.T @ leaf.R @ Z)))
+    return np.array(weights)
 
 
 class DenseSweep:

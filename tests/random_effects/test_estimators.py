@@ -15,6 +15,7 @@ from coxpois.random_effects.covariance.build import build_structure
 from coxpois.random_effects.variance.estimate import Dispersion
 from coxpois.random_effects.variance.gamma import gamma_information, gamma_score
 from coxpois.random_effects.variance.root_finding import Evaluation, find_root
+from coxpois.random_effects.variance.search import search_widely
 from coxpois.random_effects.variance.totals import LeafTotals
 from tests.random_effects import dense
 
@@ -34,7 +35,7 @@ def drawn(rng, structure, scale=0.3):
 def estimate(structure, method, totals):
     dispersion = Dispersion(structure, method, totals.events)
     dispersion.update(totals, 1e-3)
-    dispersion.search(totals)
+    search_widely(dispersion, totals)
     assert dispersion.update(totals, 1e-11)
     return dispersion.settings()
 
@@ -63,7 +64,7 @@ def test_moments_takes_a_positive_fixed_point_when_zero_also_attracts():
     dispersion.start_from([{"variance": np.array([1e-6])}])
     dispersion.update(totals, 1e-10)
     assert dispersion.settings()[0]["variance"] == 0
-    assert dispersion.search(totals)
+    assert search_widely(dispersion, totals)
     assert dispersion.settings()[0]["variance"] > 1
 
 

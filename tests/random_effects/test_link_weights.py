@@ -46,7 +46,8 @@ def random_links(n):
 def test_weighted_models_on_neighbors(n):
     strength, w, table = random_links(n)
     scale, labels, given = np.outer(w, w), {"area": range(n)}, {"neighbors": {"area": table}, "cluster_weight": "w"}
-    assert_shape(level_of(labels, **given), "rho", 0.3, lambda rho: scale * averaged(1.0 * (strength > 0), rho))
+    level = level_of(labels, **given, covariance="moving-average")
+    assert_shape(level, "rho", 0.3, lambda rho: scale * averaged(1.0 * (strength > 0), rho))
     level = level_of(labels, **given, link_weight="share")
     assert_shape(level, "rho", 0.3, lambda rho: scale * averaged(strength, rho))
     level = level_of(labels, **given, covariance="distance-decay")

@@ -142,12 +142,23 @@ def test_traces_scores_and_information(area):
         step = 1e-6 / np.abs(change).max()
         up, down = (dense.leaf_algebra(D + by * change, area.totals) for by in (step, -step))
         assert_allclose(likelihood.trace(*slope), np.vdot(R, change), rtol=1e-6)
-        assert_allclose(likelihood.score(*slope), (up.value - down.value) / (2 * step), rtol=1e-4)
+        score = (likelihood.quadratic(*slope) - likelihood.trace(*slope)) / 2
+        assert_allclose(score, (up.value - down.value) / (2 * step), rtol=1e-4)
         rise = np.diag(np.linalg.inv(up.F) - np.linalg.inv(down.F))[1:] / (2 * step)
         assert_allclose(likelihood.variance_slopes(np.eye(2), *slope), rise, rtol=1e-4, atol=1e-6 * np.abs(rise).max())
     truth = np.array([[np.vdot(R @ a, b @ R) / 2 for a in changes] for b in changes])
     scale = np.sqrt(np.outer(np.diag(truth), np.diag(truth)))
     assert_allclose(uncertainty.expected_information(likelihood, slopes) / scale, truth / scale, atol=1e-6)
+
+
+def test_a_level_with_an_independent_part_weights_its_traces_by_its_effects(area):
+    likelihood = Restricted(Algebra.at(area.structure, area.settings, area.totals.risk), area.totals)
+    leaf = dense.leaf_algebra(area.at_leaves(area.settings), area.totals)
+    weights = dense.trace_weights(area.structure, area.covariances(area.settings), leaf)
+    for depth, (kind, setting) in enumerate(zip(area.kinds, area.settings, strict=True)):
+        assert_allclose(
+            likelihood.trace_weight(depth), weights[depth] if kind == "nested" or "nugget" in setting else 1
+        )
 
 
 def test_random_probes_give_nearly_the_exact_errors(monkeypatch):

@@ -56,7 +56,7 @@ def test_an_absent_pair_is_infinitely_far():
 
 def test_neighbor_shapes_with_an_island():
     B = 0.7 * np.eye(4) + 0.3 * np.array([[0, 1, 0, 0], [0.5, 0, 0.5, 0], [0, 1, 0, 0], [0, 0, 0, 1]])
-    assert_allclose(shape(build(CITIES, neighbors={"city": LINKS}), rho=0.3), B @ B.T)
+    assert_allclose(shape(build(CITIES, neighbors={"city": LINKS}, covariance="moving-average"), rho=0.3), B @ B.T)
     structure = build(CITIES, neighbors={"city": LINKS}, covariance="distance-decay")
     assert_allclose(shape(structure, rho=0.3)[1], [0.3, 1, 0.3, 0])
     assert_allclose(structure.levels[0].parameters["rho"].high, 1 / np.sqrt(2))
@@ -112,13 +112,17 @@ class Unbounded:
         (CITIES, {"fix": {"city.range": 1}}, "has only variance"),
         (CITIES, {"fix": {"city.variance": -1}}, "0 or more"),
         (CITIES, {"locations": {"city": PLACES}, "fix": {"city.range": 0}}, "above 0"),
-        (CITIES, {"neighbors": {"city": LINKS}, "fix": {"city.rho": 0.6}}, "from 0 to 0.5"),
+        (CITIES, {"neighbors": {"city": LINKS}, "dispersion": "pairs", "fix": {"city.rho": 0.6}}, "from 0 to 0.5"),
         (
             CITIES,
             {"neighbors": {"city": LINKS}, "covariance": "distance-decay", "fix": {"city.rho": 0.8}},
             "positive semi-definite",
         ),
-        (CITIES, {"locations": {"city": PLACES.with_columns(y=0)}}, "'a' and 'c' are at the same location"),
+        (
+            CITIES,
+            {"locations": {"city": PLACES.with_columns(y=0)}, "nugget": False},
+            "'a' and 'c' are at the same location",
+        ),
         (CITIES, {"locations": {"city": PLACES}, "cluster_weight": "pop"}, "'pop', which is not in"),
         (ZIPS, {"neighbors": {"zip": pl.DataFrame({"from": [1, 2], "to": [3, 4]})}}, "within one city are neighbors"),
         (CITIES, {"covariance": Unbounded()}, "finite bounds"),
@@ -127,6 +131,70 @@ class Unbounded:
 def test_structures_that_are_refused(labels, options, words):
     with pytest.raises(InputError, match=words):
         build(labels, **options)
+
+
+LOCATED, LINKED = {"locations": {"city": PLACES}}, {"neighbors": {"city": LINKS}}
+
+
+class Own:
+    def parameters(self, pairs):
+        return []
+
+    def shape(self, pairs, values):
+        return np.exp(-pairs.distance)
+
+
+@pytest.mark.parametrize(
+    ("options", "model", "nugget"),
+    [
+        ({}, "nested", False),
+        (LOCATED, "distance-decay (exponential)", True),
+        (LOCATED | {"kernel": "gaussian"}, "distance-decay (gaussian)", True),
+        (LOCATED | {"fix": {"city.variance": 0.1, "city.range": 2}}, "distance-decay (exponential)", True),
+        (LOCATED | {"nugget": False}, "distance-decay (exponential)", False),
+        (LOCATED | {"dispersion": "moments"}, "distance-decay (exponential)", False),
+        (LOCATED | {"covariance": "nested"}, "nested", False),
+        (LOCATED | {"covariance": Own()}, "Own", False),
+        (LOCATED | {"covariance": Own(), "nugget": True}, "Own", True),
+        (LINKED, "car", True),
+        (LINKED | {"dispersion": "moments"}, "moving-average", False),
+        (LINKED | {"dispersion": "pairs"}, "moving-average", False),
+        ({"neighbors": {"city": LINKS.with_columns(w=2.0)}, "link_weight": "w"}, "moving-average", False),
+        (LINKED | {"covariance": "moving-average"}, "moving-average", False),
+        (LINKED | {"covariance": "moving-average", "fix": {"City.Nugget": 0.1}}, "moving-average", True),
+        (LINKED | {"covariance": "distance-decay"}, "distance-decay (neighbors)", False),
+    ],
+)
+def test_the_default_model_and_its_nugget(options, model, nugget):
+    (level,) = build(CITIES, **options).levels
+    assert (level.model_name, level.nugget) == (model, nugget)
+
+
+def test_a_level_of_only_children_stands_in_for_the_nugget():
+    assert not build(CITIES.with_columns(zip=1), **LOCATED).levels[0].nugget
+    assert build(pl.DataFrame({"city": list("aabcd"), "zip": range(5)}), **LOCATED).levels[0].nugget
+
+
+def test_no_nugget_needs_no_clusters():
+    """So that one setting can serve all the models of a control file."""
+    check_options(FitOptions(nugget=False))
+    with pytest.raises(InputError, match="--nugget .* needs --clusters"):
+        check_options(FitOptions(nugget=True))
+
+
+@pytest.mark.parametrize(
+    ("cities", "options", "form"),
+    [
+        (500, {}, "(exponential)"),
+        (501, {}, "30 nearest"),
+        (5001, {}, "10 nearest"),
+        (501, {"kernel": "gaussian"}, "(gaussian)"),
+        (501, {"dispersion": "moments"}, "(exponential)"),
+    ],
+)
+def test_the_number_of_siblings_chooses_the_form_of_decay(cities, options, form):
+    places = pl.DataFrame({"city": np.arange(cities), "x": np.arange(cities), "y": 0})
+    assert build(places.select("city"), locations={"city": places}, **options).levels[0].model_name.endswith(form)
 
 
 def test_exact_decay_has_a_limit():

@@ -15,7 +15,7 @@ class Literal:
     """The restricted likelihood of nested variances at a fit's totals, with every matrix formed."""
 
     def __init__(self, case, solution):
-        self.totals = case.totals(solution)
+        self.structure, self.totals = case.structure, case.totals(solution)
         self.A = case.sweep.leaf_product(solution.beta, solution.effects, np.eye(case.tree.leaves))
         self.shapes = np.array([dense.membership(level) @ dense.membership(level).T for level in case.structure.levels])
         self.variances = np.array([setting["variance"][0] for setting in solution.settings])
@@ -26,7 +26,9 @@ class Literal:
     def newton_step(self):
         leaf = self.at(self.variances)
         products = leaf.R @ self.shapes
-        score = np.array([leaf.g @ shape @ leaf.g for shape in self.shapes]) - np.einsum("ijj->i", products)
+        levels = zip(self.variances, self.structure.levels, strict=True)
+        weights = dense.trace_weights(self.structure, [v * np.eye(len(level.clusters)) for v, level in levels], leaf)
+        score = np.array([leaf.g @ shape @ leaf.g for shape in self.shapes]) - weights * np.einsum("ijj->i", products)
         information = np.einsum("ijk,lkj->il", products, products)
         return np.linalg.solve(information, score), np.sqrt(2 * np.diag(np.linalg.inv(information)))
 
@@ -63,9 +65,10 @@ def test_directions_beyond_the_limit_count_through_their_trace(monkeypatch):
 def test_a_variance_test_compares_the_two_highest_likelihoods():
     case = Case(["nested", "nested"], top=16, regions=2, events=60, seed=1)
     literal = Literal(case, solution := case.solve())
+    full = optimize.minimize(lambda v: -literal.at(v).value, literal.variances, method="Nelder-Mead", tol=1e-7)
     for test, other in zip(solution.variance_tests, ([0, 1], [1, 0]), strict=True):
         null = optimize.minimize_scalar(lambda v, other=other: -literal.at(v * np.array(other)).value, bounds=(0, 1))
-        chi2 = 2 * (literal.at(literal.variances).value + null.fun)
+        chi2 = 2 * (null.fun - full.fun)
         assert_allclose([test.chi2, test.df, test.p], [chi2, 1, stats.norm.sf(np.sqrt(chi2))], rtol=1e-4)
 
 

@@ -21,7 +21,9 @@ def test_columns_that_cannot_be_estimated_are_left_out_by_name():
 
 
 def test_a_model_with_nothing_to_estimate_gives_nelson_aalen(tmp_path):
-    result = fit(PRIMARY.with_columns(one=1), formula="one", strata=[], robust="id", out=tmp_path / "out")
+    result = fit(
+        PRIMARY.with_columns(one=1), formula="one", strata=[], robust="id", ties="breslow", out=tmp_path / "out"
+    )
     steps = [
         PRIMARY.filter(stop=t, event=1).height / PRIMARY.filter(pl.col("start") < t, pl.col("stop") >= t).height
         for t in result.baseline["time"]

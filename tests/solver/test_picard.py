@@ -247,10 +247,19 @@ def test_large_correlated_effects_are_warned_of(kind, variance, warned):
     assert any("a large variance, which a few" in text for text in case.warnings) == warned
 
 
-def test_few_events_point_to_gamma():
-    case = Case(["nested"], top=60, events=2, variance=0.5)
+@pytest.mark.parametrize(
+    ("kind", "options", "cures"),
+    [
+        ("nested", {}, []),
+        ("decay", {"nugget": True}, []),
+        ("decay", {}, ["Give --nugget."]),
+        ("nested", {"dispersion": "moments"}, ["Use --dispersion reml, the default."]),
+    ],
+)
+def test_few_events_are_a_caution_only_where_they_are_not_allowed_for(kind, options, cures):
+    case = Case([kind], top=60, options=options, events=2, variance=0.5)
     case.solve()
-    assert any("--dispersion gamma" in text for text in case.warnings)
+    assert [text.split("fail. ")[1] for text in case.warnings if "With fewer than" in text] == cures
 
 
 def test_a_shape_that_is_not_positive_semidefinite_is_refused():

@@ -39,7 +39,8 @@ def check(fit, people, strata=0):
 
 
 def fit(people, **options):
-    return coxpois.fit(people, **{"formula": "pm + smoker", "clusters": ["city"], "max_iterations": 40} | options)
+    usual = {"formula": "pm + smoker", "clusters": ["city"], "max_iterations": 40, "ties": "breslow"}
+    return coxpois.fit(people, **usual | options)
 
 
 @pytest.mark.parametrize("dispersion", ["reml", "moments", "gamma"])
@@ -47,6 +48,18 @@ def fit(people, **options):
 def test_strata_that_follow_regions(variance, dispersion):
     people = cohort(variance).with_columns(region=pl.col("city") // 3)
     check(fit(people, strata=["region"], dispersion=dispersion), people, people["region"].to_numpy())
+
+
+@pytest.mark.parametrize("dispersion", ["reml", "gamma"])
+def test_pairs_give_the_true_variance_and_coefficient(dispersion):
+    """Nine in ten fail. Unweighted, REML gives half the variance, and a coefficient of 0.44."""
+    rng, pair = np.random.default_rng(0), np.repeat(np.arange(10_000), 2)
+    x = rng.normal(size=len(pair))
+    fails = rng.exponential(size=len(pair)) / (rng.gamma(1, 1, 10_000)[pair] * np.exp(0.5 * x))
+    people = pl.DataFrame({"city": pair, "x": x, "stop": np.minimum(fails, 10), "event": fails < 10})
+    result = fit(people, formula="x", dispersion=dispersion, max_iterations=100)
+    assert result.converged
+    assert_allclose([result.dispersion["estimate"][0], result.coefficients["coef"][0]], [1, 0.5], rtol=0.05)
 
 
 def test_clusters_with_no_events_and_with_no_time_at_risk():
@@ -97,5 +110,5 @@ def test_the_example_of_a_users_covariance():
     """At a range far below the distances, any kernel gives the nested fit."""
     matern = runpy.run_path(Path(__file__).parents[2] / "examples" / "custom_covariance.py")["Matern"]()
     people, places = cohort(0.1), pl.DataFrame({"city": np.arange(40), "x": np.arange(40), "y": 0})
-    own = fit(people, locations={"city": places}, covariance=matern, fix={"city.range": 0.05})
-    assert_allclose(own.vcov, fit(people).vcov, rtol=1e-9)
+    own = fit(people, locations={"city": places}, covariance=matern, fix={"city.range": 0.05}, dispersion="moments")
+    assert_allclose(own.vcov, fit(people, dispersion="moments").vcov, rtol=1e-9)

@@ -67,7 +67,7 @@ def test_all_predecessors_are_the_exact_model(more):
 
 
 @pytest.mark.parametrize("model", ["car", SparseCar()], ids=["built in", "a user's"])
-@pytest.mark.parametrize("more", [{}, {"nugget": True, "fix": {"area.rho": 0.9}}], ids=str)
+@pytest.mark.parametrize("more", [{"nugget": False}, {"nugget": True, "fix": {"area.rho": 0.9}}], ids=str)
 def test_car_is_the_model_with_its_dense_covariance(model, more):
     assert_same_model(fit(**CAR | {"covariance": model}, **more), fit(**CAR | {"covariance": DenseCar()}, **more))
 
@@ -81,7 +81,7 @@ def test_a_nugget_is_one_more_level_with_one_child_each():
 
 def test_the_search_for_large_maps_finds_the_same_maximum(monkeypatch):
     careful = fit(**DECAY, nearest=8)
-    monkeypatch.setattr(estimate, "_MANY", 10)
+    monkeypatch.setattr(estimate, "_COSTLY_FROM", 10)
     assert_same_model(fit(**DECAY, nearest=8), careful)
 
 
@@ -90,7 +90,7 @@ def test_clusters_may_share_a_location_only_with_a_nugget():
     assert_same_estimates(fit(**shared, nugget=True, nearest=SIDE**2), fit(**shared, nugget=True), 1e-4)
     for nearest in (None, 5):
         with pytest.raises(coxpois.InputError, match="same location.*--nugget"):
-            fit(**shared, nearest=nearest)
+            fit(**shared, nearest=nearest, nugget=False)
 
 
 @pytest.mark.parametrize("model", [DECAY | {"nearest": 6}, CAR], ids=["nearest", "car"])
@@ -126,10 +126,33 @@ def test_a_large_map_takes_ten_neighbors_and_a_smooth_kernel_is_refused(monkeypa
         fit(**DECAY, kernel="gaussian")
 
 
-def test_a_slow_dense_fit_is_told_of_nearest(monkeypatch):
-    monkeypatch.setattr(sizing, "_SLOW_FAMILY", 20)
-    with pytest.warns(coxpois.FitWarning, match="will take minutes. --nearest 30"):
-        coxpois.fit(PEOPLE, formula="x", clusters="area", **DECAY)
+@pytest.mark.parametrize("seed", [7, 11])
+def test_car_converges_at_the_intrinsic_model(seed, tmp_path):
+    """At rho's upper bound the intercept has almost no information. It once magnified stale probes into a cycle."""
+    coxpois.simulate(cohort="national", people=2000, zips=70, seed=seed, out=tmp_path / "nation")
+    people, air, links = (tmp_path / "nation" / f"{name}.parquet" for name in ("people", "air", "links"))
+    result = cohorts.fit(
+        people,
+        secondary=air,
+        origin="born",
+        strata="sex",
+        formula="pm25 + no2",
+        clusters="zip",
+        neighbors={"zip": links},
+    )
+    assert result.converged and result.record["iterations"] <= 15
+    assert result.record["levels"][0]["at_bound"] == ["rho", "nugget"] and not result.warnings
+
+
+@pytest.mark.parametrize("model", [DECAY, CAR], ids=["decay", "car"])
+def test_a_field_without_correlation_is_the_nested_fit_with_its_variance_as_nugget(model):
+    """Neighbors are made to differ, like the squares of a chessboard."""
+    fails = _FAILS * np.exp(_RISK[_HOME]) * np.where((ROW + COLUMN)[_HOME] % 2, 2, 1)
+    people, options = PEOPLE.with_columns(stop=fails, event=True), {"formula": "level + x", "clusters": "area"}
+    spatial, nested = cohorts.fit(people, **options, **model), cohorts.fit(people, **options)
+    assert_same_estimates(spatial, nested, 1e-7)
+    assert spatial.dispersion["estimate"].to_list() == [0, None, pytest.approx(nested.dispersion["estimate"][0])]
+    assert_close(spatial.coefficients["df"], nested.coefficients["df"], 1e-4)
 
 
 @pytest.mark.parametrize(
@@ -141,7 +164,7 @@ def test_a_slow_dense_fit_is_told_of_nearest(monkeypatch):
         (CAR | {"dispersion": "moments"}, "Use reml"),
         (CAR | {"nearest": 5}, "--nearest applies to distance decay"),
         (CAR | {"fix": {"area.rho": 1}}, "rho must be from 0 to 0.999999"),
-        (CAR | {"fix": {"area.nugget": 1}}, "has only variance and rho"),
+        (CAR | {"fix": {"area.nugget": 1}, "nugget": False}, "has only variance and rho"),
         (DECAY | {"nearest": 5, "kernel": "gaussian"}, "does not suit the gaussian kernel"),
         (DECAY | {"covariance": "car"}, "needs --neighbors"),
     ],

@@ -75,10 +75,23 @@ def clusters(people: int, _: Peers) -> Section:
     }
 
     def cells(own: Timing, base: Timing) -> list[object]:
-        return [own, f"{own.seconds / base.seconds:.2f}", *(own.notes.get(name, "") for name in ("iterations", "city", "zip"))]
+        return [
+            own,
+            f"{own.seconds / base.seconds:.2f}",
+            *(own.notes.get(name, "") for name in ("iterations", "city", "zip")),
+        ]
 
     return _ratios(
-        [f"{people:,} people", "coxpois", "times the first row (which is against a fixed exposure)", "iterations", "city variance", "ZIP variance"], lines, cells
+        [
+            f"{people:,} people",
+            "coxpois",
+            "times the first row (which is against a fixed exposure)",
+            "iterations",
+            "city variance",
+            "ZIP variance",
+        ],
+        lines,
+        cells,
     )
 
 

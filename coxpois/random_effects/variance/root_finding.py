@@ -29,9 +29,9 @@ class Evaluation(NamedTuple):
 Equations = Callable[[np.ndarray], Evaluation]
 
 _LONGEST_STEP = 2.0
-_DIFFERENCE = 1e-4
+_DIFFERENCE = 1e-4  # the step of the finite differences that give a Jacobian
 _MOST_STEPS = 150
-_NEAR, _MOST_GUESSES = 0.02, 12
+_NEAR, _MOST_GUESSES = 0.02, 12  # a guessed Jacobian serves until a step is so short, or for so many steps
 
 
 @dataclass(frozen=True)
