@@ -62,7 +62,8 @@ def test_curves_are_a_spline_through_the_scaled_residuals(name, layout):
             continue
         variance = weight.sum() * vcov[j, j] * np.diag(basis @ inverse @ basis.T)
         variance += example.fit.coefficients["se"][j] ** 2 - vcov[j, j]
-        assert_close(curve["high"] - curve["low"], 2 * stats.norm.ppf(0.975) * np.sqrt(variance), 1e-6)
+        t = stats.t.ppf(0.975, example.fit.coefficients["df"][j] or np.inf)
+        assert_close(curve["high"] - curve["low"], 2 * t * np.sqrt(variance), 1e-6)
 
 
 def test_an_effect_that_fades_is_found_and_traced():

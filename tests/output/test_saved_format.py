@@ -11,7 +11,7 @@ from tests.fixtures.store_v1 import primary, secondary
 SAVED = Path(__file__).parents[1] / "fixtures" / "fit_v1"
 OPTIONS = {
     "formula": "ns(pm25, df=2) + age + C(smoker)", "strata": "sex", "clusters": "city", "fix": {"city.variance": 0.05},
-    "window": {"pm25": 5}, "curve": {"pm25": 10}, "residuals": "none", "report": False,
+    "window": {"pm25": 5}, "curve": {"pm25": 10}, "residuals": "none", "report": False, "ties": "breslow",
 }  # fmt: skip
 
 
