@@ -10,7 +10,7 @@ import polars as pl
 
 from coxpois.errors import InputError, did_you_mean
 from coxpois.formula import Encoding
-from coxpois.inference.coefficients import likelihood_ratio, wald_test
+from coxpois.inference.coefficients import joint_df, likelihood_ratio, wald_test
 from coxpois.inference.effects import Effect, effects
 from coxpois.inference.nesting import is_nested
 from coxpois.inference.record import Fingerprint, Record, Tables, exposures, linked_tables, time_varying
@@ -103,7 +103,7 @@ def _wald_test(large: Record, coefficients: pl.DataFrame, nested: Mapping[str, R
         if set(small["terms"]) < set(large["terms"]) and not _why_incomparable(small, large):
             added = np.flatnonzero(~np.isin(large["terms"], small["terms"]))
             beta, df = (coefficients[column].to_numpy()[added] for column in ("coef", "df"))
-            test = wald_test(beta, np.array(large["covariance"], float)[np.ix_(added, added)], df)
+            test = wald_test(beta, np.array(large["covariance"], float)[np.ix_(added, added)], df, joint_df(large))
             if test["p"] is not None:
                 return {"wald_against": name, **{f"wald_{key}": value for key, value in test.items()}}
     return {}
@@ -121,8 +121,6 @@ def _why_untestable(record: Record) -> str | None:
         return "has a robust variance"
     if _is_penalised(record):
         return "has a penalised spline"
-    if record["likelihood_ratio"] is None:
-        return "has overdispersed counts"
     return None if record["converged"] else "did not converge"
 
 

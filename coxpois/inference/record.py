@@ -72,6 +72,7 @@ class WindowRecord(TypedDict):
 class RobustRecord(TypedDict):
     column: str | None  # None where each row is a group
     groups: int
+    df: NotRequired[float | None]  # of the corrected sandwich as a whole, for joint tests
 
 
 class LikelihoodRatioTest(TypedDict):

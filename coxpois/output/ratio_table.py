@@ -17,7 +17,7 @@ from coxpois.output.plots.axes import Axis
 from coxpois.output.plots.chart import Chart, TextColumn
 from coxpois.output.plots.forest import forest
 from coxpois.output.small_cells import HIDDEN, SmallCells
-from coxpois.output.wording import cohort_size, follow_up, measure, model_name, overdispersion, robust_variance
+from coxpois.output.wording import cohort_size, follow_up, measure, model_name, robust_variance
 
 _WORDS = {"reference": "1 (reference)", "spline": "see curve", "unknown": "not estimable", "hidden": HIDDEN}
 _RATIOS = dict.fromkeys(("hr", "hr_low", "hr_high"), pl.Float64)
@@ -126,15 +126,13 @@ def contrast_lines(record: Record, tables: Tables) -> RatioTable | None:
 
 
 def _model_note(record: Record) -> str:
-    labels, robust = Labels(record.get("labels", {})), record["robust"]
+    labels = Labels(record.get("labels", {}))
     clusters = " and ".join(labels.variable(level["level"]) for level in record["levels"])
     parts = [model_name(record) + f" for {clusters}" * bool(clusters)]
     if strata := record["roles"]["strata"]:
         parts.append(f"stratified by {', '.join(map(labels.variable, strata))}")
-    if robust:
-        parts.append(f"with a {robust_variance(record, labels.variable(robust['column'] or 'row'))}")
-    if spread := overdispersion(record):
-        parts.append(f"allowing for {spread}")
+    if record["robust"]:
+        parts.append(f"with a {robust_variance(record, labels)}")
     size = f"{cohort_size(record)}, {count(record['events'], 'event')}, {follow_up(record)}"
     unsound = "" if record["converged"] else " THE FIT DID NOT CONVERGE."
     return f"{', '.join(parts)}; {size}. CI, confidence interval.{unsound}"

@@ -34,7 +34,7 @@ def make_record(model: FittedModel, robust: tuple[np.ndarray, int] | None, warni
     vcov = model.vcov if robust is None else robust[0]
     robust_column = None if cohort.robust_column == ROW else cohort.robust_column
     penalised = model.sweep.penalty is not None  # then the coefficients are not so many degrees of freedom
-    wald, levels = wald_test(model.beta, vcov, model.df), []
+    wald, levels = wald_test(model.beta, vcov, model.df, model.joint_df), []
     # Twice the gain in the likelihood is a chi-square only if the rows are independent and vary as the model says.
     has_ratio_test = not (random or penalised or robust)
     if random is not None:
@@ -55,7 +55,7 @@ def make_record(model: FittedModel, robust: tuple[np.ndarray, int] | None, warni
         "infinite": [name for name, diverging in zip(model.terms, plain.diverging, strict=True) if diverging],
         "covariance": vcov.tolist(),
         "model_covariance": model.vcov.tolist(),
-        "robust": None if robust is None else {"column": robust_column, "groups": robust[1]},
+        "robust": None if robust is None else {"column": robust_column, "groups": robust[1], "df": model.joint_df},
         "likelihood_ratio": likelihood_ratio(plain.loglik - plain.null_loglik, len(plain.beta))
         if has_ratio_test
         else None,

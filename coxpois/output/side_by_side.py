@@ -22,6 +22,9 @@ class SideBySide:
     def _count(self, model: str, number: Cell | None) -> Cell:
         return HIDDEN if model in self.hidden else "" if number is None else number
 
+    def _name(self, model: str) -> str:
+        return model if self.records[model]["converged"] else f"{model} (NOT CONVERGED)"
+
     @property
     def _measure(self) -> str:
         return " or ".join(dict.fromkeys(map(measure, self.records.values())))
@@ -49,16 +52,15 @@ class SideBySide:
         sizes = [record["people"] if unit == "People" else record["rows"] for record in records]
         rows.append(Row([counted, *map(self._count, self.records, sizes)]))
         rows.append(Row(["Events", *map(self._count, self.records, (record["events"] for record in records))]))
-        header = [name + " (NOT CONVERGED)" * (not record["converged"]) for name, record in self.records.items()]
         title = f"{self._measure.capitalize()} (95% confidence interval), by model"
-        return JournalTable(title, ["", *header], rows, self.notes)
+        return JournalTable(title, ["", *map(self._name, self.records)], rows, self.notes)
 
     def chart(self) -> Chart:
         """Each ratio's models together. One that holds for only some people says for whom."""
         sections: dict[str, list[RatioLine]] = {}
         for model, effect in self._listed():
             if effect.kind != "reference":
-                line = replace(effect_line(effect, model + effect.where, True), p=None)
+                line = replace(effect_line(effect, self._name(model) + effect.where, True), p=None)
                 events = effect.events if effect.where and effect.by_group else self.records[model]["events"]
                 sections.setdefault(with_increment(effect.name, effect.estimate), []).append(
                     replace(line, events=self._count(model, events))

@@ -34,7 +34,6 @@ from coxpois.output.wording import (
     is_poisson,
     measure,
     model_name,
-    overdispersion,
     robust_variance,
     weighting,
 )
@@ -90,8 +89,6 @@ def headline(record: Record) -> str:
         model.append(weights)
     if record["robust"]:
         model.append(robust_variance(record))
-    if spread := overdispersion(record):
-        model.append(f"intervals allow for {spread}")
     lines = [
         f"{model_name(record)}: {state}",
         ", ".join([cohort_size(record), *rows, count(record["events"], "event"), follow_up(record)]),

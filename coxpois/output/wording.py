@@ -2,6 +2,7 @@
 
 import re
 
+from coxpois.inference.labels import Labels
 from coxpois.inference.record import Record
 from coxpois.messages import count
 from coxpois.output.formatting import person_time
@@ -23,14 +24,21 @@ def measure(record: Record) -> str:
     return "rate ratio" if is_poisson(record) else "hazard ratio"
 
 
-def robust_variance(record: Record, groups: str | None = None) -> str:
-    """Which sandwich a robust fit has, and its groups, which may be given another name."""
+def group_name(record: Record, column: str | None, row: str = "row") -> str:
+    """What the robust variance or the bootstrap takes as independent: a column's groups, or else each row."""
+    return column or ("cell" if is_poisson(record) else row)
+
+
+def robust_variance(record: Record, labels: Labels | None = None) -> str:
+    """Which sandwich a robust fit has, and its groups."""
     robust, options = record["robust"], record["options"]
     assert robust is not None
-    by = f"by {groups or robust['column'] or 'row'} ({count(robust['groups'], 'group')})"
+    name = group_name(record, robust["column"])
+    by = f"by {labels.variable(name) if labels else name} ({count(robust['groups'], 'group')})"
     if design := options.get("survey_strata"):
         return f"robust variance {by} within design strata by {design}"
-    return f"{options['sandwich']} robust variance {by}"
+    text = f"{options['sandwich']} robust variance {by}"
+    return f"{text}, which allows for overdispersion" if is_poisson(record) else text
 
 
 def weighting(record: Record) -> str | None:
@@ -38,11 +46,6 @@ def weighting(record: Record) -> str | None:
         return None
     kind = "sampling weights" if record["options"]["weight_kind"] == "sampling" else "counts"
     return f"weighted by {column} ({kind})"
-
-
-def overdispersion(record: Record) -> str | None:
-    factor = record.get("overdispersion")
-    return f"overdispersion of {factor:.3g}" if factor else None
 
 
 def time_unit(record: Record) -> str | None:

@@ -41,6 +41,17 @@ def test_the_design_is_stated_and_only_independent_rows_have_a_likelihood_ratio(
     assert ("Likelihood-ratio test" in words(fit), "Wald test" in words(fit)) == (independent, not independent)
 
 
+def test_counts_have_a_likelihood_ratio_only_when_they_are_taken_as_poisson():
+    cells = PEOPLE.group_by("city", "zip", "smoker").agg(deaths=pl.sum("event"), person_time=pl.sum("stop"))
+    default, poisson = (
+        cohorts.fit(cells, count="deaths", person_time="person_time", formula="smoker", **more)
+        for more in ({}, {"robust": ""})
+    )
+    assert default.record["likelihood_ratio"] is None and "Likelihood-ratio test" in words(poisson)
+    for text in (words(default), methods(default.record, default.tables)):
+        assert "by cell" in text and "allows for overdispersion" in text
+
+
 @pytest.mark.parametrize("options", [{"robust": "city"}, {"robust": "city", "sandwich": "plain"}, {"clusters": "city"}])
 def test_each_printed_p_follows_from_its_printed_statistic(options):
     text = words(cohorts.fit(PEOPLE, formula="smoker + C(zip)", ph_test=True, **options))

@@ -100,7 +100,7 @@ _ESTIMATES = [
         TERM,
         COEF,
         number("se", "The model-based standard error."),
-        number("robust_se", "The sandwich standard error. Tests and intervals use it, unless it has collapsed."),
+        number("robust_se", "The sandwich standard error. Tests and intervals use it."),
         STATISTIC,
         number("df", "Degrees of freedom of Student's t; null for the normal."),
         P,

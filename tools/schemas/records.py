@@ -33,7 +33,7 @@ _FIT = {
     "aliased": ("array", "The columns of the design that were left out."),
     "infinite": ("array", "The coefficients that may be infinite."),
     "model_covariance": ("array", "The model-based covariance of the coefficients."),
-    "robust": ("object|null", "The robust variance's column, and its number of groups."),
+    "robust": ("object|null", "The robust variance's column, its number of groups, and its df for joint tests."),
     "likelihood_ratio": ("object|null", "chi2, df and p against the null model; null unless the rows are independent."),
     "wald": ("object", "chi2, f, df, denominator_df and p that every coefficient is 0."),
     "levels": ("array", "Each level of clusters: its model, and its parameters that are fixed or at a bound."),

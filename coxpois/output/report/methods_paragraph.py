@@ -11,7 +11,7 @@ from coxpois.messages import count
 from coxpois.output.report.disclosure import condition
 from coxpois.output.small_cells import SmallCells
 from coxpois.output.summary_diagnostics import bootstrap_interval
-from coxpois.output.wording import BIRTH, cohort_size, follow_up, is_poisson, measure, overdispersion, time_unit
+from coxpois.output.wording import BIRTH, cohort_size, follow_up, group_name, is_poisson, measure, time_unit
 from coxpois.tables.names import fold
 from coxpois.version import __version__
 
@@ -137,19 +137,20 @@ def _intervals(record: Record, tables: Tables) -> str:
     """What the confidence intervals are based on."""
     robust, options, df = record["robust"], record["options"], "Satterthwaite"
     if robust:
-        errors = f"a sandwich variance clustered by {robust['column'] or 'record'} ({count(robust['groups'], 'group')})"
+        name = group_name(record, robust["column"], "record")
+        errors = f"a sandwich variance clustered by {name} ({count(robust['groups'], 'group')})"
         if design := options.get("survey_strata"):
             errors, df = f"{errors} within design strata by {design}", "the design's"
         elif options["sandwich"] == "corrected":
             errors += " and corrected for each group's leverage"
         else:
             errors += " with no small-sample correction"
+        if is_poisson(record):
+            errors += ", which allows for overdispersion"
     else:
         errors = f"the {options['information']} information"
         if record["levels"]:
             errors += ", allowing for the random effects"
-        if spread := overdispersion(record):
-            errors, df = f"{errors}, allowing for {spread}", "estimated"
     if tables["coefficients"]["df"].count():
         return f"{errors}, and on Student's t with {df} degrees of freedom"
     return errors
@@ -173,8 +174,9 @@ def _inference(record: Record, tables: Tables) -> Iterator[str]:
         yield f"Proportional hazards were assessed by a {kind}score test against Kaplan-Meier-transformed time{given}."
     if "bootstrap" in tables:
         run = record["bootstrap"]
+        name = group_name(record, run["column"], "record")
         drawn = f"{count(run['replicates'], 'resample')} of {run['size']:,} out of {count(run['groups'], 'group')}"
-        yield f"A bootstrap by {run['column'] or 'record'} ({drawn}) gave {bootstrap_interval(tables['bootstrap'])}s."
+        yield f"A bootstrap by {name} ({drawn}) gave {bootstrap_interval(tables['bootstrap'])}s."
     if not record["converged"]:
         yield "THE FIT DID NOT CONVERGE."
 

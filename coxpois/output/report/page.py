@@ -28,7 +28,6 @@ from coxpois.output.wording import (
     is_poisson,
     measure,
     model_name,
-    overdispersion,
     robust_variance,
     rows_used,
     weighting,
@@ -108,7 +107,7 @@ def _model(record: Record) -> Iterator[Html]:
             ("Offset", roles["offset"]),
             ("Random effects", " / ".join(f"{level['level']} ({level['clusters']:,})" for level in record["levels"])),
             ("Small counts", sharing_advice(record)),
-            ("Intervals", robust_variance(record) if record["robust"] else overdispersion(record)),
+            ("Intervals", robust_variance(record) if record["robust"] else None),
         ]
     )
 
