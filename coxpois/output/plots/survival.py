@@ -40,18 +40,19 @@ class SurvivalCurve:
 
 
 def survival_figure(
-    curves: Sequence[SurvivalCurve], x: Axis, y_title: str, legend_title: str | None = None
+    curves: Sequence[SurvivalCurve], x: Axis, y_title: str, legend_title: str | None = None, percent: bool = True
 ) -> "Figure":
-    """Up to MOST_CURVES. The vertical axis is in percent."""
+    """Up to MOST_CURVES. With `percent` the values are proportions, drawn as percentages."""
     from matplotlib.lines import Line2D
 
     from coxpois.output.plots.matplotlib_backend import draw
 
+    scale = 100 if percent else 1
     marks: list[Mark] = []
     for curve, colour in zip(curves, SERIES, strict=False):
-        estimate, low, high = 100 * np.where(np.isnan(curve.values), curve.values[:, :1], curve.values).T
+        estimate, low, high = scale * np.where(np.isnan(curve.values), curve.values[:, :1], curve.values).T
         marks = [Area(curve.time, low, high, colour, 0.16), *marks, Line(curve.time, estimate, colour, 1.4)]
-    shown = [100 * curve.values[:, 0] for curve in curves]
+    shown = [scale * curve.values[:, 0] for curve in curves]
     shown += [
         np.nanpercentile(np.asarray(band, float), [2, 98])
         for m in marks
