@@ -48,12 +48,15 @@ def _run(options: Options, warnings: Warnings) -> Result:
     result = Result(method="smr", options=options, summary="", tables={})
     result.details = {"areas": len(areas.labels), "observed": areas.observed.sum(), "expected": areas.expected.sum()}
     if len(areas.labels) == 1:  # a whole cohort
-        result.tables["areas"], result.summary = area_table(areas, None, None), summary.overall(areas)
+        result.tables["areas"], result.summary = (
+            area_table(areas, None, None, options.known_prior),
+            summary.overall(areas),
+        )
         return result
     variation = heterogeneity.estimate(areas, options.mean)
-    method = result.details["prior"] = _prior(options, variation, warnings)
-    trend = _trend(areas.periods, options.nodes, warnings) if areas.periods else None
-    table = area_table(areas, variation.estimates[method], trend)
+    method = result.details["prior"] = _prior(options, variation)
+    trend = _trend(areas.periods, options, warnings) if areas.periods else None
+    table = area_table(areas, variation.estimates[method], trend, options.known_prior)
     result.tables = {"areas": table, "heterogeneity": variation.table()}
     parts = [summary.overall(areas), summary.heterogeneity(variation, method)]
     if areas.rates is not None:
@@ -125,27 +128,20 @@ def _locate(options: Options, areas: Areas, warnings: Warnings) -> Locations | p
     return read_boundaries(source, areas.keys, options, options.boundary_id, warnings).outlines()
 
 
-def _prior(options: Options, variation: heterogeneity.Heterogeneity, warnings: Warnings) -> str:
+def _prior(options: Options, variation: heterogeneity.Heterogeneity) -> str:
     """The method whose mean and variance give the empirical Bayes prior."""
     method = options.prior or ("binomial" if "binomial" in variation.estimates else "ml_free_mean")
     if (method == "binomial") != ("binomial" in variation.estimates):
         raise InputError("--prior binomial is for counts with trials, and is the only prior for them. Leave it out.")
-    if variation.estimates[method].variance <= 0:
-        warnings.add(
-            f"The variance of the true ratios is estimated at 0 ({method}), so every empirical Bayes estimate is the "
-            "mean and its interval has no width. That does not prove the areas alike: see the exact intervals."
-        )
     return method
 
 
-def _trend(periods: Periods, nodes: int, warnings: Warnings) -> TrendFit:
+def _trend(periods: Periods, options: Options, warnings: Warnings) -> TrendFit:
     dying = np.flatnonzero(periods.observed.any(axis=0))
     if len(dying) == 1 and dying[0] in (0, len(periods.times) - 1):
         raise InputError(f"Every case is in period {periods.labels[int(dying[0])]}, so no finite trend fits.")
-    fit = fit_trend(periods.observed, periods.expected, periods.times - np.median(periods.times), nodes)
+    times = periods.times - np.median(periods.times)
+    fit = fit_trend(periods.observed, periods.expected, times, options.nodes, options.known_prior)
     if not fit.converged:
         warnings.add("The model of risk and trend did not converge. Do not rely on its estimates; try more --nodes.")
-    for name, deviation in zip(("risk", "trend"), fit.deviations, strict=True):
-        if deviation == 0:
-            warnings.add(f"The variance of the areas' {name}s is estimated at 0, so every relative {name} is 1.")
     return fit

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from coxpois.companions.common.options import SAME_AS_CLUSTERS, CompanionOptions, Shared
-from coxpois.options.fields import COLUMN, NUMBER, TABLE, Kind, choice, model_option, pairs, reuse, table_option
+from coxpois.options.fields import COLUMN, FLAG, NUMBER, TABLE, Kind, choice, model_option, pairs, reuse, table_option
 from coxpois.options.fit import FitOptions
 
 PRIORS = (
@@ -119,6 +119,9 @@ class Options(CompanionOptions):
     prior: str | None = model_option(
         choice(*PRIORS),
         "The method of heterogeneity.csv behind empirical Bayes. Default: ml_free_mean; with trials, binomial.",
+    )
+    known_prior: bool = model_option(
+        FLAG, "Take the estimated prior as known, as the published intervals do. They are then too narrow.", False
     )
     correlation: str = _shared(
         "correlation",

@@ -5,13 +5,12 @@ import polars as pl
 
 from coxpois.companions.smr import intervals
 from coxpois.companions.smr.areas import Areas, Periods
-from coxpois.companions.smr.intervals import Estimates
+from coxpois.companions.smr.intervals import Intervals
 from coxpois.companions.smr.moments import Moments
 from coxpois.companions.smr.trend import TrendFit
-from coxpois.inference.wald import Z95
 
 
-def area_table(areas: Areas, prior: Moments | None, trend: TrendFit | None) -> pl.DataFrame:
+def area_table(areas: Areas, prior: Moments | None, trend: TrendFit | None, known_prior: bool) -> pl.DataFrame:
     o, e, n = areas.observed, areas.expected, areas.trials
     columns = {"area": areas.labels, "observed": o.astype(np.int64), "expected": e}
     if n is not None:
@@ -21,14 +20,23 @@ def area_table(areas: Areas, prior: Moments | None, trend: TrendFit | None) -> p
     columns |= _interval_columns(
         "smr", intervals.exact_poisson(o, e) if n is None else intervals.exact_binomial(o, n, e / n)
     )
-    if prior is not None and n is None:
-        columns |= _interval_columns("eb", intervals.shrunk_poisson(o, e, prior.mean, prior.variance))
-    if prior is not None and n is not None:
-        columns |= _interval_columns("eb", intervals.shrunk_binomial(o, n, e / n, prior.mean, prior.variance))
+    if prior is not None:
+        columns |= _interval_columns("eb", empirical_bayes(areas, prior, known_prior))
     if trend is not None:
-        for name, effect, error in zip(("risk", "trend"), trend.effects.T, trend.effect_errors.T, strict=True):
-            columns |= _interval_columns(name, Estimates(*np.exp([effect, effect - Z95 * error, effect + Z95 * error])))
+        for name, effects, limits in zip(("risk", "trend"), trend.effects.T, trend.limits, strict=True):
+            ratios = np.exp(effects)
+            columns |= _interval_columns(name, Intervals(ratios, *np.exp(limits.effects)).around(ratios))
     return pl.DataFrame(columns)
+
+
+def empirical_bayes(areas: Areas, prior: Moments, known_prior: bool) -> Intervals:
+    """Estimates shrunk towards the `prior`. Unless it is taken as known, the intervals allow for its error."""
+    o, e, n = areas.observed, areas.expected, areas.trials
+    if n is None:
+        shrunk = intervals.shrunk_poisson(o, e, prior.mean, prior.variance)
+        return shrunk if known_prior else intervals.hierarchical_poisson(o, e).around(shrunk.estimate)
+    shrunk = intervals.shrunk_binomial(o, n, e / n, prior.mean, prior.variance)
+    return shrunk if known_prior else intervals.hierarchical_binomial(o, n, e / n).around(shrunk.estimate)
 
 
 def period_table(areas: Areas, periods: Periods) -> pl.DataFrame:
@@ -40,21 +48,19 @@ def period_table(areas: Areas, periods: Periods) -> pl.DataFrame:
 
 
 def trend_table(trend: TrendFit) -> pl.DataFrame:
-    """On the log scale. The interval of a standard deviation is symmetric in its log."""
+    """On the log scale."""
     values = np.append(trend.coefficients, trend.deviations)
-    errors = np.append(trend.coefficient_errors, trend.deviation_errors)
-    with np.errstate(over="ignore"):  # a standard deviation near 0 has no upper limit on that scale
-        spread = np.exp(Z95 * trend.deviation_errors / trend.deviations)
+    low, high = np.transpose([part.coefficient for part in trend.limits] + [part.deviation for part in trend.limits])
     return pl.DataFrame(
         {
             "parameter": ["intercept", "slope", "risk_sd", "trend_sd"],
             "estimate": values,
-            "se": errors,
-            "low": np.append(values[:2] - Z95 * errors[:2], values[2:] / spread),
-            "high": np.append(values[:2] + Z95 * errors[:2], values[2:] * spread),
+            "se": np.append(trend.coefficient_errors, trend.deviation_errors),
+            "low": np.minimum(low, values),
+            "high": np.maximum(high, values),
         }
     ).fill_nan(None)
 
 
-def _interval_columns(name: str, estimates: Estimates) -> dict:
+def _interval_columns(name: str, estimates: Intervals) -> dict:
     return {name: estimates.estimate, f"{name}_low": estimates.low, f"{name}_high": estimates.high}

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from scipy import special, stats
 
 from coxpois.companions.smr import trend
-from coxpois.errors import FitWarning, InputError
+from coxpois.errors import InputError
 
 OBSERVED = np.array(
     [
@@ -91,7 +91,7 @@ def test_pooled_rates_by_stratum_and_a_group_without_deaths(smr, deaths):
 
 def test_one_node_equals_glmer(smr):
     """lme4 1.1-31: glmer(o ~ t + offset(log(e)) + (1 | area) + (0 + t | area), family = poisson), tightly converged."""
-    result = smr(panel(), period="year", nodes=1)
+    result = smr(panel(), period="year", nodes=1, known_prior=True)
     np.testing.assert_allclose(result.trend["estimate"], [0.13100964, 0.07189316, 0.67457184, 0.08640637], atol=1e-6)
     np.testing.assert_allclose(result.trend["se"][:2], [0.24398689, 0.05282023], rtol=1e-5)
     assert result.details["trend"] == {"middle_period": 2002.5, "loglik": pytest.approx(-99.2350841, abs=1e-7)}
@@ -121,11 +121,11 @@ def test_bands_of_years_rescale_the_trend_only(smr):
 
 def test_a_shared_trend_has_variance_zero(smr):
     counts = panel().with_columns(observed=(pl.col("area") + 1) * 2 ** (pl.col("year") - 2000), expected=10)
-    with pytest.warns(FitWarning, match="trends is estimated at 0"):
-        result = smr(counts, period="year")
+    result = smr(counts, period="year")
     assert result.converged and result.areas["trend"].to_list() == [1] * 8
     assert result.trend["estimate"][1] == pytest.approx(np.log(2), abs=1e-6)
-    assert result.trend.row(3) == ("trend_sd", 0, None, None, None)
+    assert result.trend.row(3)[:4] == ("trend_sd", 0, None, 0) and result.trend["high"][3] > 0
+    assert result.areas["trend_low"].max() < 1 < result.areas["trend_high"].min()
 
 
 def test_a_pilot_fit_changes_nothing(monkeypatch):

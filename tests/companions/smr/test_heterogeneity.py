@@ -55,7 +55,7 @@ def test_the_mean_of_the_test_can_be_chosen(smr, berlin):
 
 
 def test_any_estimate_can_be_the_prior(smr, berlin):
-    areas, mean, t = smr(berlin, prior="simple").areas, 0.9751049, 0.5488984
+    areas, mean, t = smr(berlin, prior="simple", known_prior=True).areas, 0.9751049, 0.5488984
     linear = mean + (areas["smr"] - mean) * t / (t + mean / areas["expected"])
     np.testing.assert_allclose(areas["eb"], linear, rtol=1e-6)
     posterior = stats.gamma(areas["observed"] + mean**2 / t, scale=1 / (areas["expected"] + mean / t))
@@ -64,14 +64,14 @@ def test_any_estimate_can_be_the_prior(smr, berlin):
 
 def test_a_negative_variance_is_reported_raw_and_used_as_zero(smr):
     counts = pl.DataFrame({"area": list("abc"), "observed": [10, 20, 25], "expected": [10, 20, 25]})
-    with pytest.warns(FitWarning, match="estimated at 0"):
-        result = smr(counts)
+    result = smr(counts)
     assert row(result, "simple", "variance")["estimate"] == pytest.approx(-(1 / 10 + 1 / 20 + 1 / 25) / 3)
     assert row(result, "pooled", "mean")["se"] == pytest.approx(55**-0.5)
     assert row(result, "simple", "psh")["estimate"] == 0
     a = row(result, "ml_free_mean", "a")
     assert (a["estimate"], a["se"], a["low"]) == (0, None, 0) and a["high"] > 0
     assert result.areas["eb"].to_list() == pytest.approx([1, 1, 1])
+    assert result.areas["eb_low"].max() < 0.8 and result.areas["eb_high"].min() > 1.2
 
 
 def test_poisson_estimators_are_unbiased_by_enumeration():
