@@ -27,6 +27,8 @@ def run(options: Options, warnings: Warnings) -> Result:
     """Which outcomes rise on polluted days: a time-series model for each site and outcome, pooled across sites."""
     if options.bootstrap == 1:
         raise InputError("--bootstrap 1 gives no spread. Give 0 for the model's intervals, or a few hundred.")
+    if options.fixed_sites and not options.bootstrap:
+        raise InputError("--fixed-sites gives the bootstrap's intervals, but --bootstrap is 0. Leave one of them out.")
     daily = read_daily(options, warnings)
     limits, per = np.array([np.inf, *options.below]), _per(options, daily)
     resamples = (
@@ -39,7 +41,7 @@ def run(options: Options, warnings: Warnings) -> Result:
         _count_dropped(sites, warnings)
         if resamples:
             replicates, failed = bootstrap(daily, fits, limits, options.time_df, resamples, pool)
-    coefficients = tables.coefficient_table(daily, fits, limits, per, replicates)
+    coefficients = tables.coefficient_table(daily, fits, limits, per, replicates, options.fixed_sites)
     _warn(warnings, options, coefficients, failed)
 
     frames = {"coefficients": coefficients, "sites": sites}
@@ -124,6 +126,8 @@ def _summary(
         source = (
             f"{options.bootstrap:,} bootstrap refits ({resamples.starts.shape[1]:,} blocks of {options.block} days)"
         )
+        if not options.fixed_sites and coefficients["site_sd"].count():
+            source += " and the spread between sites"
     lines = [
         f"Rate ratios per {per:.4g} of {formatting.printable(daily.roles.exposure)}{lags}: "
         f"{count(len(daily.sites), 'site')}, {count(days, 'site-day')}, {count(outcomes, 'outcome')}",

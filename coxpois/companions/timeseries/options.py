@@ -5,7 +5,18 @@ from pathlib import Path
 from typing import Any
 
 from coxpois.companions.common.options import SAME_AS_CLUSTERS, CompanionOptions, Shared
-from coxpois.options.fields import COLUMN, NAMES, NUMBER, Kind, model_option, result_option, reuse, table_option, whole
+from coxpois.options.fields import (
+    COLUMN,
+    FLAG,
+    NAMES,
+    NUMBER,
+    Kind,
+    model_option,
+    result_option,
+    reuse,
+    table_option,
+    whole,
+)
 from coxpois.options.fit import FitOptions
 
 
@@ -54,6 +65,9 @@ class Options(CompanionOptions):
         FitOptions, "bootstrap", help="Moving-block refits behind the intervals; 0 uses the model's.", default=300
     )
     block: int = result_option(whole(1), "Days in a bootstrap block.", 30)
+    fixed_sites: bool = result_option(
+        FLAG, "Intervals speak for these sites alone: the bootstrap's, without the spread between sites.", False
+    )
     seed: int = reuse(FitOptions, "seed")
     out: Path | None = reuse(FitOptions, "out")
     threads: int | None = reuse(FitOptions, "threads")

@@ -15,6 +15,7 @@ class Pooled(NamedTuple):
     mean: float
     se: float
     between: float  # the posterior median of sqrt(A); NaN when the sites are too few
+    choice_se: float  # the part of the error that comes from which sites were chosen; 0 when they are too few
 
 
 class _Posterior(NamedTuple):
@@ -33,7 +34,7 @@ def pool(b: np.ndarray, s: np.ndarray) -> Pooled:
     its width. With fewer, A is taken to be 0.
     """
     if len(b) < LEAST_FOR_POSTERIOR:
-        return Pooled(pooled_mean(b, s), float((s**-2.0).sum() ** -0.5) if len(b) else np.nan, np.nan)
+        return Pooled(pooled_mean(b, s), float((s**-2.0).sum() ** -0.5) if len(b) else np.nan, np.nan, 0.0)
     posterior = _posterior(b, s)
     mean = float(posterior.share @ posterior.mean)
     if len(b) < LEAST_FOR_VARIANCE:
@@ -41,7 +42,8 @@ def pool(b: np.ndarray, s: np.ndarray) -> Pooled:
     else:
         se = np.sqrt(posterior.share @ (posterior.variance + (posterior.mean - mean) ** 2))
     log_median = np.interp(0.5, np.cumsum(posterior.share) - posterior.share / 2, np.log(posterior.between))
-    return Pooled(mean, float(se), float(np.exp(log_median / 2)))
+    between, weight = float(np.exp(log_median / 2)), 1 / (s**2 + np.exp(log_median))
+    return Pooled(mean, float(se), between, between * float(np.linalg.norm(weight) / weight.sum()))
 
 
 def pooled_mean(b: np.ndarray, s: np.ndarray) -> float:

@@ -43,16 +43,19 @@ def site_table(daily: Daily, fits: list[SiteFits], limits: np.ndarray) -> pl.Dat
 
 
 def coefficient_table(
-    daily: Daily, fits: list[SiteFits], limits: np.ndarray, per: float, replicates: np.ndarray | None
+    daily: Daily, fits: list[SiteFits], limits: np.ndarray, per: float, replicates: np.ndarray | None, fixed_sites: bool
 ) -> pl.DataFrame:
     b, s, events = (np.array([getattr(fit, name).ravel() for fit in fits]).T for name in ("coef", "se", "events"))
     used = ~np.isnan(s)
-    coef, se, between = np.array([pool(b[row, sites], s[row, sites]) for row, sites in enumerate(used)]).T
+    pooled = [pool(b[row, sites], s[row, sites]) for row, sites in enumerate(used)]
+    coef, se, between, choice_se = np.array(pooled).T
     mean, spread = np.full((2, len(coef)), np.nan)
     for row, values in enumerate(() if replicates is None else replicates.reshape(len(coef), -1)):
         if len(values := values[~np.isnan(values)]) > 1:
             mean[row], spread[row] = values.mean(), values.std(ddof=1)
-    centre, error = (coef, se) if replicates is None else (mean, spread)
+    centre, error = coef, se
+    if replicates is not None:  # they resample days, so they miss the error of having these sites and no others
+        centre, error = mean, spread if fixed_sites else np.hypot(spread, choice_se)
 
     outcomes = len(daily.roles.outcomes)
     p = two_sided_p(centre / error)

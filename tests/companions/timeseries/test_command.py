@@ -125,7 +125,7 @@ def test_pooling_and_bonferroni():
 
 def test_a_bootstrap_replicate_refits_the_same_blocks_of_dates_at_every_site():
     with pytest.warns(FitWarning, match="only 3 bootstrap replicates"):
-        result = fit(bootstrap=3, block=5, seed=9, below=20)
+        result = fit(bootstrap=3, block=5, seed=9, below=20, fixed_sites=True)
     starts = np.random.default_rng(9).integers(DAYS - 3 - 4, size=(3, 72))[2]
     weights = np.bincount((starts[:, None] + np.arange(5)).ravel(), minlength=DAYS - 3)
     b, s, _ = np.array([glm(COUNTS, f"s{site}", "lung", 20, weights=weights) for site in range(6)]).T
@@ -133,6 +133,16 @@ def test_a_bootstrap_replicate_refits_the_same_blocks_of_dates_at_every_site():
     assert replicates[2] == pytest.approx(pool(b, s).mean, abs=1e-7)
     row = result.coefficients.row(-1, named=True)
     assert np.log(row["rr_high"]) == pytest.approx(10 * (replicates.mean() + critical_value(2) * replicates.std()))
+
+
+def test_intervals_allow_for_the_choice_of_sites():
+    """Sites whose effects differ far beyond their errors are a plain sample, with about Student's interval."""
+    effect = (pl.col("site").str.slice(1).cast(int) - 2.5) * 0.02
+    counts = COUNTS.with_columns((100 * (effect * pl.col("pm25")).exp() + pl.col("heart")).cast(int).alias("heart"))
+    result = fit(counts, outcomes="heart", bootstrap=50)
+    b, row = result.sites["coef"].to_numpy(), result.coefficients.row(0, named=True)
+    low, high = stats.t.interval(0.95, 5, b.mean(), stats.sem(b))
+    assert 1 < np.log(row["rr_high"] / row["rr_low"]) / (10 * (high - low)) < 1.15
 
 
 def test_threads_change_nothing_and_progress_is_shown(caplog):
