@@ -2,6 +2,7 @@
 
     python -m tools.validation.incidence recovery   bias and coverage under each of the four structures
     python -m tools.validation.incidence timing     time and memory of the complete structure on 30,000 pairs
+    python -m tools.validation.incidence few        coverage of the risk's coefficients, with 10 clusters of 80
 
 `recovery` fails if a fit does not converge, or if a parameter's mean is more than four of its standard errors from the
 truth. `timing` fails beyond five minutes or 1 GB.
@@ -86,6 +87,19 @@ def recovery(structure: str, given: argparse.Namespace) -> bool:
     return converged == given.runs and bool((rows["z"].abs() < 4).all())
 
 
+def few_clusters(runs: int) -> None:
+    """Half of the clusters are exposed, which has no effect. Nor has sex."""
+    options = {"clusters": ("family",), "horizon": 80, "formula": "exposed + sex", "structure": "risk", "nodes": 3}
+    covered = []
+    for seed in range(runs):
+        people = simulate_incidence(10, 80, structure="risk", seed=seed).with_columns(exposed=pl.col("family") % 2)
+        found = run(Options(primary=people, threads=1, **options)).coefficients
+        risks = found.filter(pl.col("term") != "Intercept", part="risk")
+        covered.append(risks.select("term", covers=pl.lit(0).is_between("low", "high").fill_null(False)))
+    for term, share in pl.concat(covered).group_by("term", maintain_order=True).mean().rows():
+        print(f"{term}: 95% intervals cover {share:.1%}")
+
+
 def timing(threads: int | None) -> bool:
     fit(simulate_incidence(100), "risk", threads)  # compiles, if this is the first run
     people = simulate_incidence(30_000, **SEX)
@@ -99,13 +113,16 @@ def timing(threads: int | None) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("study", choices=["recovery", "timing"])
+    parser.add_argument("study", choices=["recovery", "timing", "few"])
     parser.add_argument("--runs", type=int, default=20)
     parser.add_argument("--clusters", type=int, default=1000)
     parser.add_argument("--size", type=int, default=5)
     parser.add_argument("--threads", type=int)
     given = parser.parse_args()
     warnings.simplefilter("ignore", FitWarning)
+    if given.study == "few":
+        few_clusters(given.runs)
+        return 0
     if given.study == "timing":
         return 0 if timing(given.threads) else 1
     passed = [recovery(structure, given) for structure in STRUCTURES]

@@ -10,6 +10,7 @@ from coxpois.companions.incidence.curves import curve_tables
 from coxpois.companions.incidence.data import read_people
 from coxpois.companions.incidence.display import draw_curves, summary
 from coxpois.companions.incidence.estimation import estimate, recheck
+from coxpois.companions.incidence.few_clusters import allowance
 from coxpois.companions.incidence.grid_limits import check_budget, finer
 from coxpois.companions.incidence.inference import coefficient_table, dispersion_table, flag_coarse_grid, flag_infinite
 from coxpois.companions.incidence.options import Options
@@ -22,11 +23,12 @@ def run(options: Options, warnings: Warnings) -> Result:
     nodes = options.nodes
     people = read_people(options, warnings)
     sample = people.sample
+    few = allowance(sample, options.large_sample)
     with Pool(options.threads) as pool:
         check_budget(sample, sample.layout(options.structure), nodes, pool.threads)
         fit = estimate(sample, options.structure, nodes, pool)
         checked, step = recheck(fit, sample, finer(nodes), pool)
-        incidence, concordance = curve_tables(fit, sample, people.groups)
+        incidence, concordance = curve_tables(fit, sample, people.groups, few)
     if not fit.converged:
         warnings.add(
             "The fit did not converge, so its estimates and intervals cannot be trusted. "
@@ -34,7 +36,7 @@ def run(options: Options, warnings: Warnings) -> Result:
         )
     move = flag_coarse_grid(fit, nodes, finer(nodes), checked, step, warnings)
     flag_infinite(fit, people, warnings)
-    coefficients, vcov = coefficient_table(fit, people)
+    coefficients, vcov = coefficient_table(fit, people, few)
     tables = {
         "coefficients": coefficients,
         "dispersion": dispersion_table(fit, people.level, warnings),

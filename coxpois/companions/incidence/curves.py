@@ -8,10 +8,11 @@ import polars as pl
 from scipy.special import expit, ndtr, ndtri
 
 from coxpois.companions.incidence.estimation import Estimate
+from coxpois.companions.incidence.few_clusters import Allowance
 from coxpois.companions.incidence.grid import normal_grid
 from coxpois.companions.incidence.likelihood import Sample
 from coxpois.companions.incidence.model import Parameters, stretch
-from coxpois.inference.wald import Z95
+from coxpois.inference.wald import critical_value
 
 TIMING_NODES = 40
 RISK_NODES = {2: 15, 3: 9, 4: 5}  # by the number of causes; beyond them, quasi-random points
@@ -19,29 +20,33 @@ RISK_NODES = {2: 15, 3: 9, 4: 5}  # by the number of causes; beyond them, quasi-
 PATTERNS_FOR_ERRORS = 100
 
 
-def curve_tables(fit: Estimate, sample: Sample, groups: dict[str, np.ndarray]) -> tuple[pl.DataFrame, pl.DataFrame]:
-    incidence, concordance = zip(*(_group(fit, sample, name, rows) for name, rows in groups.items()), strict=True)
+def curve_tables(
+    fit: Estimate, sample: Sample, groups: dict[str, np.ndarray], few: Allowance
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    incidence, concordance = zip(*(_group(fit, sample, name, rows, few) for name, rows in groups.items()), strict=True)
     return pl.concat(incidence), pl.concat(concordance)
 
 
-def _group(fit: Estimate, sample: Sample, name: str, rows: np.ndarray) -> tuple[pl.DataFrame, pl.DataFrame]:
+def _group(
+    fit: Estimate, sample: Sample, name: str, rows: np.ndarray, few: Allowance
+) -> tuple[pl.DataFrame, pl.DataFrame]:
     times, at = time_grid(sample.horizon), fit.parameters
     x = sample.x[rows]
     one, both, chance = population(at, *_patterns(x, at, len(x)), times, sample.horizon)
-    few = _patterns(x, at, PATTERNS_FOR_ERRORS)
-    one_se, both_se, _ = fit.errors(lambda moved: population(moved, *few, times, sample.horizon))
+    thinned = _patterns(x, at, PATTERNS_FOR_ERRORS)
+    one_se, both_se, _ = few.stretch[0] * fit.errors(lambda moved: population(moved, *thinned, times, sample.horizon))
     observed, at_risk = aalen_johansen(sample.entry[rows], sample.time[rows], sample.cause[rows], sample.causes, times)
     keys = {
         "group": name,
         "cause": np.repeat(np.arange(1, sample.causes + 1), len(times)),
         "time": np.tile(times, sample.causes),
     }
-    beside = {"aalen_johansen": observed.ravel(), "at_risk": np.tile(at_risk, sample.causes)}
+    empirical = {"aalen_johansen": observed.ravel(), "at_risk": np.tile(at_risk, sample.causes)}
     casewise = np.divide(both, one, out=np.full(one.shape, np.nan), where=one > 0)
     paired = {"independent": chance.ravel(), "casewise": casewise.ravel()}
     return (
-        pl.DataFrame(keys | _with_interval("incidence", one, one_se) | beside, nan_to_null=True),
-        pl.DataFrame(keys | _with_interval("concordance", both, both_se) | paired, nan_to_null=True),
+        pl.DataFrame(keys | _with_interval("incidence", one, one_se, few.df[0]) | empirical, nan_to_null=True),
+        pl.DataFrame(keys | _with_interval("concordance", both, both_se, few.df[0]) | paired, nan_to_null=True),
     )
 
 
@@ -108,11 +113,11 @@ def _patterns(x: np.ndarray, at: Parameters, most: int) -> tuple[np.ndarray, np.
     return x.mean(axis=0) + matched, np.full(most, 1 / most)
 
 
-def _with_interval(name: str, chance: np.ndarray, se: np.ndarray) -> dict[str, np.ndarray]:
+def _with_interval(name: str, chance: np.ndarray, se: np.ndarray, df: float) -> dict[str, np.ndarray]:
     """Probabilities with intervals on the logit scale."""
     chance, se = chance.ravel(), se.ravel()
     with np.errstate(all="ignore"):
-        logit, half_width = np.log(chance / (1 - chance)), Z95 * se / (chance * (1 - chance))
+        logit, half_width = np.log(chance / (1 - chance)), critical_value(df) * se / (chance * (1 - chance))
         return {name: chance, "se": se, "low": expit(logit - half_width), "high": expit(logit + half_width)}
 
 

@@ -7,8 +7,9 @@ import polars as pl
 
 from coxpois.companions.incidence.data import People
 from coxpois.companions.incidence.estimation import Estimate
+from coxpois.companions.incidence.few_clusters import Allowance
 from coxpois.companions.incidence.model import Layout, Parameters
-from coxpois.inference.wald import Z95, two_sided_p
+from coxpois.inference.wald import Z95, critical_value, two_sided_p
 from coxpois.messages import Warnings
 
 # A variance below this is at its bound, and correlations with an eigenvalue below SINGULAR are near singular.
@@ -19,7 +20,7 @@ ESTIMATE_MOVE = 0.2
 LOGLIK_MOVE = 1.0
 
 
-def coefficient_table(fit: Estimate, people: People) -> tuple[pl.DataFrame, np.ndarray]:
+def coefficient_table(fit: Estimate, people: People, few: Allowance) -> tuple[pl.DataFrame, np.ndarray]:
     """The table, and the covariance of its `coef` column."""
 
     def values(at: Parameters) -> np.ndarray:
@@ -28,16 +29,20 @@ def coefficient_table(fit: Estimate, people: People) -> tuple[pl.DataFrame, np.n
     causes, used = range(1, fit.layout.causes + 1), fit.layout.used.T
     keys = [(part, k + 1, people.terms[j]) for part in ("risk", "time") for k, j in np.argwhere(used).tolist()]
     keys += [("slope", k, "g(t)") for k in causes]
-    vcov = fit.covariance_of(values)
+    # Only a part that has cluster effects rests on the number of clusters.
+    term, stretch, df = np.nonzero(used)[1], np.ones(len(keys)), np.full(len(keys), np.nan)
+    for first, part in ((0, "risk"), (len(term), "time")):
+        if fit.layout.structure in (part, "block", "complete"):
+            stretch[first : first + len(term)], df[first : first + len(term)] = few.stretch[term], few.df[term]
+    vcov = fit.covariance_of(values) * np.outer(stretch, stretch)
     coef, se = values(fit.parameters), np.sqrt(np.diag(vcov))
-    low, high, p = coef - Z95 * se, coef + Z95 * se, two_sided_p(coef / se)
+    low, high, p = coef - critical_value(df) * se, coef + critical_value(df) * se, two_sided_p(coef / se, df)
     slopes = slice(-len(causes), None)
     low[slopes], high[slopes] = _log_interval(coef[slopes], se[slopes])
     p[slopes] = np.nan  # a slope cannot be zero
     frame = pl.DataFrame(keys, ["part", "cause", "term"], orient="row")
-    return frame.hstack(
-        pl.DataFrame({"coef": coef, "se": se, "low": low, "high": high, "p": p}, nan_to_null=True)
-    ), vcov
+    columns = {"coef": coef, "se": se, "low": low, "high": high, "p": p, "df": df}
+    return frame.hstack(pl.DataFrame(columns, nan_to_null=True)), vcov
 
 
 def dispersion_table(fit: Estimate, level: str, warnings: Warnings) -> pl.DataFrame:

@@ -5,7 +5,19 @@ from pathlib import Path
 from typing import Any, Literal, get_args
 
 from coxpois.companions.common.options import CompanionOptions, Shared
-from coxpois.options.fields import COLUMN, NAMES, NUMBER, TEXT, Kind, choice, model_option, pairs, result_option, reuse
+from coxpois.options.fields import (
+    COLUMN,
+    FLAG,
+    NAMES,
+    NUMBER,
+    TEXT,
+    Kind,
+    choice,
+    model_option,
+    pairs,
+    result_option,
+    reuse,
+)
 from coxpois.options.fit import FitOptions
 
 EffectStructure = Literal["risk", "time", "block", "complete"]
@@ -48,6 +60,9 @@ class Options(CompanionOptions):
     )
     nodes: int = reuse(Shared, "nodes")
 
+    large_sample: bool = result_option(
+        FLAG, "Give plain Wald intervals, which are too narrow when clusters are few.", False
+    )
     by: str | None = result_option(COLUMN, "Give the curves for each value of this column.")
     out: Path | None = reuse(FitOptions, "out")
     threads: int | None = reuse(FitOptions, "threads")
