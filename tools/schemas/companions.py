@@ -111,10 +111,13 @@ _POPULATION = integer("population", "How many people, the sample included.")
 _CASES = integer("cases", "How many cases, the sample's included.")
 _SAMPLE = reads("sample", "One row per sampled person.", _GROUP, fit_role("event", "The outcome."), COVARIATES)
 _TOTALS = reads("totals", "One row per group.", _GROUP, _POPULATION, _CASES, COVARIATES)
+_DF = number("df", "The degrees of freedom of Student's t in the test and the interval; blank for the normal.")
 
 
 def _ratios(path: str, description: str, name: str, title: str) -> Json:
-    return writes(path, description, TERM, COEF, SE, STATISTIC, P, PER, *with_interval(name, f"The {title} ratio."))
+    return writes(
+        path, description, TERM, COEF, SE, STATISTIC, P, PER, *with_interval(name, f"The {title} ratio."), _DF
+    )
 
 
 _ODDS = _ratios("coefficients.csv", "One row per coefficient.", "or", "odds")
@@ -278,6 +281,7 @@ _INCIDENCE = [
         SE,
         *bounds(),
         P,
+        _DF,
     ),
     writes(
         "dispersion.csv",

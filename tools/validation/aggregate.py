@@ -1,19 +1,23 @@
 """Rerun the simulation of Martínez Martínez (2006, chapter 8) and compare `coxpois aggregate` with its targets.
 
-    python -m tools.validation.aggregate [--runs N] [--seed N]
+    python -m tools.validation.aggregate [--runs N] [--seed N] [--few-groups]
 
 Exits with 1 if a figure is off by more than 20% (MSE), 4 points (coverage; 7 for the aggregated method) or four
-Monte Carlo errors (bias). Those margins suit the default number of runs.
+Monte Carlo errors (bias). Those margins suit the default number of runs. The targets are of the plain sandwich.
+--few-groups gives instead the bias of the defaults in small studies, and the coverage of both sandwiches.
 """
 
 import argparse
 import sys
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from coxpois.companions.aggregate.equations import NoVariance, Survey
 from coxpois.companions.aggregate.solve import Model, solve
+from coxpois.companions.common.sandwich import corrected_sandwich, plain_sandwich
+from coxpois.inference.wald import critical_value
 from coxpois.output.formatting import table
 
 TRUTH = np.array([-3, 0.2, 0.2])
@@ -35,7 +39,8 @@ class Design:
     between: tuple[float, float, float]  # two variances and their covariance
     within: tuple[float, float, float]
     runs: int
-    targets: dict[tuple[str, int], tuple[float | None, ...]]  # by quantity and coefficient, in the order of MODELS
+    # By quantity and coefficient, in the order of MODELS.
+    targets: dict[tuple[str, int], tuple[float | None, ...]] = field(default_factory=dict)
 
 
 EXTENDED = (3.4, 0.25, 0.255), (0.85, 4, 0.3 * np.sqrt(3.4))
@@ -79,6 +84,8 @@ DESIGNS = [
         {("% bias", 1): (0.7, -19.0, 1.6, -6.6, 0.4), ("% coverage", 1): (94, 65, 95, 85, 94)},
     ),
 ]
+FEW_GROUPS = [Design("few groups", groups, 50, (1, 1, 0.3), (4, 1, 0.6), 1000) for groups in (10, 20, 40)]
+DEFAULTS = ("individual", "aggregated, corrected", "combined, corrected")
 
 
 def draw(design: Design, rng: np.random.Generator) -> Survey:
@@ -95,40 +102,62 @@ def draw(design: Design, rng: np.random.Generator) -> Survey:
     return Survey(x, np.full(k, m), events[:, :m].ravel() * 1.0, np.full(k, float(POPULATION)), events.sum(axis=1))
 
 
-def simulate(design: Design, runs: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """For each model: converged runs, by (error, standard error), by coefficients."""
-    kept: dict[str, list] = {name: [] for name in MODELS}
+def simulate(
+    design: Design, runs: int, rng: np.random.Generator, names: Iterable[str], sandwiches: Iterable[Callable]
+) -> dict[str, np.ndarray]:
+    """For each model: converged runs, by (error, then each sandwich's margin of error), by coefficients."""
+    kept: dict[str, list] = {name: [] for name in names}
     for _ in range(runs):
         survey = draw(design, rng)
-        for name, model in MODELS.items():
+        for name, rows in kept.items():
             try:
-                found = solve(survey, model)
+                found = solve(survey, MODELS[name])
             except NoVariance:
                 continue
             if found.failure is None:
-                kept[name].append([found.coefficients - TRUTH, np.sqrt(np.diag(found.covariance))])
+                variances = [sandwich(found.equations, found.unscale) for sandwich in sandwiches]
+                margins = [critical_value(df) * np.sqrt(np.diag(covariance)) for covariance, df in variances]
+                rows.append([found.coefficients - TRUTH, *margins])
     return {name: np.array(rows) for name, rows in kept.items()}
 
 
-def measure(quantity: str, model: Model, errors: np.ndarray, ses: np.ndarray, target: float) -> tuple[float, float]:
+def few_groups(runs: int | None, seed: int) -> None:
+    rows = []
+    for design in FEW_GROUPS:
+        count, rng = runs or design.runs, np.random.default_rng([seed, design.groups])
+        for name, results in simulate(design, count, rng, DEFAULTS, (corrected_sandwich, plain_sandwich)).items():
+            errors, corrected, plain = results[:, :, 1].T
+            given = ~np.isnan(corrected)
+            bias = [100 * average(errors) / TRUTH[1] for average in (np.mean, np.median)]
+            coverage = [100 * np.mean((np.abs(errors) <= margin)[given]) for margin in (corrected, plain)]
+            figures = [f"{figure:.1f}" for figure in (*bias, *coverage)]
+            rows.append([str(design.groups), name, *figures, str(count - given.sum())])
+    print(table(["groups", "method", "% bias", "median", "% covered", "plain", "no interval"], rows, left=2))
+
+
+def measure(quantity: str, model: Model, errors: np.ndarray, margins: np.ndarray, target: float) -> tuple[float, float]:
     """The figure, and how far it may lie from the target."""
     mse = np.mean(errors**2)
     if quantity == "1000 MSE":
         return 1000 * mse, 0.2 * target
     if quantity == "% bias":
         return 100 * errors.mean() / TRUTH[1], 100 * 4 * np.sqrt(mse / len(errors)) / TRUTH[1]
-    return 100 * np.mean(np.abs(errors) <= 1.96 * ses), 7 if model.method == "aggregated" else 4
+    return 100 * np.mean(np.abs(errors) <= margins), 7 if model.method == "aggregated" else 4
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--runs", type=int, help="for every design (default: 1,000 or 2,000)")
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--few-groups", action="store_true", help="the defaults in small studies")
     arguments = parser.parse_args()
+    if arguments.few_groups:
+        few_groups(arguments.runs, arguments.seed)
+        return 0
     verdicts = []
     for number, design in enumerate(DESIGNS):
         runs = arguments.runs or design.runs
-        results = simulate(design, runs, np.random.default_rng([arguments.seed, number]))
+        results = simulate(design, runs, np.random.default_rng([arguments.seed, number]), MODELS, [plain_sandwich])
         rows = []
         for (quantity, j), targets in design.targets.items():
             for (name, model), target in zip(MODELS.items(), targets, strict=True):

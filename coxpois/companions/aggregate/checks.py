@@ -29,7 +29,7 @@ def choose_model(options: Options) -> Model:
         if value < 0:
             raise InputError(f"--fix {name}={value:g}: a variance cannot be negative.")
     fixed = {part: options.fix.get(f"{part}.variance", options.fix.get("variance")) for part in parts}
-    correction = options.method == "combined" if options.correction is None else options.correction
+    correction = options.method != "individual" if options.correction is None else options.correction
     return Model(options.method, correction, {part: value for part, value in fixed.items() if value is not None})
 
 

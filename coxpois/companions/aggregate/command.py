@@ -15,12 +15,12 @@ from coxpois.companions.common.groups import Groups, read_groups
 from coxpois.companions.common.ratios import increments, ratio_forest, ratio_table, ratio_text
 from coxpois.companions.common.result import Result
 from coxpois.companions.common.running import companion
+from coxpois.companions.common.sandwich import Sandwich, sandwich
 from coxpois.companions.common.where_groups import select_groups
 from coxpois.errors import InputError
 from coxpois.messages import Warnings, count
 from coxpois.output import formatting
 
-FEW_GROUPS = 30
 # A term that multiplies the rate by e^20 over its range, where others move it by units, has no finite estimate.
 DIVERGING = 20
 
@@ -38,15 +38,17 @@ def run(options: Options, warnings: Warnings) -> Result:
     per = np.append(1, increments(options.per, encoding.names, matrix, interpolate=True))
     solution = _solve(groups, survey, model, options.max_iterations)
     _warn(warnings, survey, solution, names)
-    coefficients = ratio_table("rr", names, solution.coefficients, solution.covariance, per)
-    dispersion = _dispersion(model, solution)
-    finite = np.isfinite(solution.covariance).all()
+    errors = Sandwich(np.full((len(names), len(names)), np.nan), np.full(len(names), np.nan))
+    if not solution.failure:
+        errors = sandwich(solution.equations, solution.unscale, options.sandwich, names, warnings)
+    coefficients = ratio_table("rr", names, solution.coefficients, errors.covariance, per, errors.df)
+    dispersion, drawn = _dispersion(model, solution), len(names) > 1 and not solution.failure
     return Result(
         method="aggregate",
         options=options,
-        summary=_summary(groups, model, solution, coefficients, dispersion),
+        summary=_summary(groups, model, solution, options.sandwich, coefficients, dispersion),
         tables={"coefficients": coefficients, "dispersion": dispersion},
-        drawings={"forest": partial(ratio_forest, "rr", coefficients[1:])} if len(names) > 1 and finite else {},
+        drawings={"forest": partial(ratio_forest, "rr", coefficients[1:])} if drawn else {},
         details={
             "formula": groups.formula.text,
             "correction": model.correction,
@@ -55,7 +57,7 @@ def run(options: Options, warnings: Warnings) -> Result:
             "floored_rows": sum(part.floored for part in solution.parts.values()),
             "iterations": solution.iterations,
             "terms": names,
-            "covariance": solution.covariance.tolist() if finite else None,
+            "covariance": None if solution.failure else errors.recorded(),
         },
         converged=solution.failure is None,
     )
@@ -86,8 +88,6 @@ def _warn(warnings: Warnings, survey: Survey, solution: Solution, names: Sequenc
     for name, part in solution.parts.items():
         if part.raw_variance is not None and part.raw_variance < 0:
             warnings.add(f"The {name} part's variance came out negative ({part.raw_variance:.3g}) and is taken as 0.")
-    if len(survey.sizes) < FEW_GROUPS:
-        warnings.add(f"With only {len(survey.sizes)} groups, sandwich intervals tend to be too narrow.")
 
 
 def _dispersion(model: Model, solution: Solution) -> pl.DataFrame:
@@ -100,10 +100,12 @@ def _dispersion(model: Model, solution: Solution) -> pl.DataFrame:
 
 
 def _summary(
-    groups: Groups, model: Model, solution: Solution, coefficients: pl.DataFrame, dispersion: pl.DataFrame
+    groups: Groups, model: Model, solution: Solution, kind: str, coefficients: pl.DataFrame, dispersion: pl.DataFrame
 ) -> str:
     sources = {"individual": "the sample", "aggregated": "the totals", "combined": "the sample and the totals"}
-    lines = [f"Relative rates from {sources[model.method]}" + (", with the sampling correction" * model.correction)]
+    lines = [
+        f"Relative rates from {sources[model.method]}" + (", with the sampling correction" if model.correction else "")
+    ]
     sampled = f"{count(len(groups.labels), 'group')}; sample of {len(groups.group):,}"
     lines.append(sampled + ("" if groups.events is None else f" with {count(groups.events.sum(), 'case')}"))
     if groups.totals and model.method != "individual":
@@ -111,8 +113,8 @@ def _summary(
         lines[-1] += f" with {count(groups.totals.cases.sum(), 'case')}"
     lines.append(convergence_text(not solution.failure, solution.iterations))
     variances = ", ".join(
-        f"{formatting.number(row['estimate'])} ({row['level']} part{', fixed' * row['fixed']})"
+        f"{formatting.number(row['estimate'])} ({row['level']} part{', fixed' if row['fixed'] else ''})"
         for row in dispersion.iter_rows(named=True)
     )
-    foot = "The intercept's ratio is the risk when every term is 0. Standard errors are sandwich, by group."
+    foot = f"The intercept's ratio is the risk when every term is 0. Errors: {kind} sandwich, by group."
     return "\n".join([*lines, "", ratio_text("rr", coefficients), "", foot, f"Variance between groups: {variances}"])

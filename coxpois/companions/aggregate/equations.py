@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from coxpois.companions.common.sandwich import Equations
 from coxpois.errors import CoxpoisError
 
 # 1 - (1 + s) mu nears 0 for people at high risk, whose weights would then swamp the rest. A floor changes only
@@ -26,6 +27,10 @@ class Survey:
     def starts(self) -> np.ndarray:
         return np.cumsum(self.sizes) - self.sizes
 
+    @cached_property
+    def group(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Sums within groups: (..., people) to (..., groups)."""
         return np.add.reduceat(values, self.starts, axis=-1)
@@ -33,8 +38,7 @@ class Survey:
 
 @dataclass(frozen=True)
 class Part:
-    scores: np.ndarray  # (coefficients, groups)
-    information: np.ndarray  # (coefficients, coefficients)
+    equations: Equations
     variance: float  # of the group effects, as used
     raw_variance: float | None  # the moment estimate, which may be negative; None when fixed or not estimable
     floored: int = 0  # people whose weight met the floor
@@ -67,8 +71,9 @@ def individual_part(survey: Survey, mu: np.ndarray, fixed: float | None) -> Part
     a = survey.sums(weighted)
     g = s / (1 + s * a[0])
     plain = survey.sums(survey.x * (weights * residuals))
-    information = weighted @ survey.x.T - (a * g) @ a.T
-    return Part(plain - a * (g * plain[0]), information, s, raw, int(np.count_nonzero(spare < WEIGHT_FLOOR)))
+    left = survey.x - np.repeat(a * g, survey.sizes, axis=1)
+    equations = Equations((plain - a * (g * plain[0])).T, left.T, weighted.T, survey.group)
+    return Part(equations, s, raw, int(np.count_nonzero(spare < WEIGHT_FLOOR)))
 
 
 def aggregated_part(survey: Survey, mu: np.ndarray, fixed: float | None, beyond_sample: bool, correction: bool) -> Part:
@@ -97,14 +102,15 @@ def aggregated_part(survey: Survey, mu: np.ndarray, fixed: float | None, beyond_
     if np.any(used & (v <= 0)):
         raise NoVariance(np.flatnonzero(used & (v <= 0)))
     precision = used / np.where(used, v, 1)
-    scores, information = d * (error * precision), (d * precision) @ d.T
+    # A group's information is d d' / v, and d is the mean of its people's slopes.
+    scores, left = d * (error * precision), np.repeat(d * (precision / m), m, axis=1)
     if correction:
         # The mean and its slope come from the same few people, and their covariance would flatten the estimates.
         share = (1 / m if beyond_sample else 1 / m - 1 / people) * precision / np.maximum(m - 1, 1)
         centred = slopes - np.repeat(d, m, axis=1)
         scores = scores + share * survey.sums(centred * centred[0])
-        information = information - (centred * np.repeat(share, m)) @ centred.T
-    return Part(scores, information, s, raw)
+        left -= centred * np.repeat(share, m)
+    return Part(Equations(scores.T, left.T, slopes.T, survey.group), s, raw)
 
 
 def _variance_in_use(fixed: float | None, raw: float | None) -> float:

@@ -17,7 +17,7 @@ class Options(SampleOptions):
         "combined",
     )
     correction: bool | None = model_option(
-        FLAG, "Undo the flattening that sampled covariates cause. Default: on for combined only."
+        FLAG, "Undo the flattening that sampled covariates cause. Default: on wherever totals are fitted."
     )
     fix: dict[str, float] = reuse(
         FitOptions,
@@ -26,5 +26,6 @@ class Options(SampleOptions):
         help="Hold the variance between groups; individual.variance or aggregated.variance holds one part's.",
         group="Model",
     )
+    sandwich: str = reuse(FitOptions, "sandwich")
     per: dict[str, float | str] = reuse(FitOptions, "per", help="The increment for a rate ratio. Default: 1.")
     max_iterations: int = reuse(FitOptions, "max_iterations", default=50)

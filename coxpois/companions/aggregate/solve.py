@@ -1,4 +1,4 @@
-"""Fisher scoring on the estimating equation, and the sandwich variance."""
+"""Fisher scoring on the estimating equation."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -7,6 +7,7 @@ import numpy as np
 
 from coxpois.companions.aggregate.equations import Part, Survey, aggregated_part, individual_part
 from coxpois.companions.common.newton import limit_step, maximise
+from coxpois.companions.common.sandwich import Equations
 
 TOLERANCE = 1e-8  # on the step, in standard deviations of each covariate
 LARGEST_VARIANCE = 50
@@ -34,28 +35,33 @@ class Model:
 @dataclass(frozen=True)
 class Solution:
     coefficients: np.ndarray
-    covariance: np.ndarray
+    unscale: np.ndarray  # to the coefficients from those of the parts, whose covariates are standardised
     parts: dict[str, Part]
     iterations: int
     failure: str | None  # why it did not converge
 
-
-def solve(survey: Survey, model: Model, max_iterations: int = 50) -> Solution:
-    """Needs a design of full rank and at least one case."""
-    survey, unscale = _standardised(survey)
-    with np.errstate(all="ignore"):  # a run that diverges is reported as such
-        scaled = _iterate(survey, model, _start(survey, model), max_iterations)
-        return replace(
-            scaled, coefficients=unscale @ scaled.coefficients, covariance=unscale @ scaled.covariance @ unscale.T
+    @property
+    def equations(self) -> Equations:
+        """The parts as one. A group's two scores, being correlated, are added."""
+        parts = [part.equations for part in self.parts.values()]
+        return Equations(
+            np.sum([part.scores for part in parts], axis=0),
+            np.vstack([part.left for part in parts]),
+            np.vstack([part.right for part in parts]),
+            np.concatenate([part.group for part in parts]),
         )
 
 
-def _iterate(survey: Survey, model: Model, coefficients: np.ndarray, limit: int) -> Solution:
-    failure: str | None = f"the coefficients were still moving after {limit} iterations"
-    for iteration in range(1, limit + 1):  # noqa: B007
+@np.errstate(all="ignore")  # a run that diverges is reported as such
+def solve(survey: Survey, model: Model, max_iterations: int = 50) -> Solution:
+    """Needs a design of full rank and at least one case."""
+    survey, unscale = _standardised(survey)
+    coefficients = _start(survey, model)
+    failure: str | None = f"the coefficients were still moving after {max_iterations} iterations"
+    for iteration in range(1, max_iterations + 1):  # noqa: B007
         parts = model.parts(survey, coefficients)
-        influence = _influence(parts)
-        step = influence.sum(axis=1)
+        information = np.sum([part.equations.information for part in parts.values()], axis=0)
+        step = _scoring_step(information, np.sum([part.equations.scores for part in parts.values()], axis=(0, 1)))
         if not np.isfinite(step).all():
             failure = "the estimates ran off to values that are not finite"
             break
@@ -66,16 +72,17 @@ def _iterate(survey: Survey, model: Model, coefficients: np.ndarray, limit: int)
         if np.abs(step).max() < TOLERANCE:
             failure = None
             break
-    return Solution(coefficients, influence @ influence.T, parts, iteration, failure)
+    # The correction takes the samples' error out of the information. Where that leaves none, any root is spurious.
+    if model.correction and failure is None and np.linalg.eigvalsh(information).min() <= 0:
+        failure = "the groups' means of the terms differ by no more than their samples' error"
+    return Solution(unscale @ coefficients, unscale, parts, iteration, failure)
 
 
-def _influence(parts: dict[str, Part]) -> np.ndarray:
-    """(coefficients, groups): each group's part of the scoring step. Its two scores, being correlated, are added."""
-    scores = np.sum([part.scores for part in parts.values()], axis=0)
+def _scoring_step(information: np.ndarray, score: np.ndarray) -> np.ndarray:
     try:
-        return np.linalg.solve(np.sum([part.information for part in parts.values()], axis=0), scores)
+        return np.linalg.solve(information, score)
     except np.linalg.LinAlgError:
-        return np.full_like(scores, np.nan)
+        return np.full_like(score, np.nan)
 
 
 def _standardised(survey: Survey) -> tuple[Survey, np.ndarray]:

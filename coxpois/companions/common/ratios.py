@@ -45,14 +45,21 @@ def increment(
 
 @np.errstate(all="ignore")  # an infinite coefficient is still written, and marked
 def ratio_table(
-    ratio: Ratio, names: Sequence[str], coef: np.ndarray, covariance: np.ndarray, per: np.ndarray
+    ratio: Ratio,
+    names: Sequence[str],
+    coef: np.ndarray,
+    covariance: np.ndarray,
+    per: np.ndarray,
+    df: np.ndarray | float = np.nan,
 ) -> pl.DataFrame:
-    se = np.sqrt(np.diag(covariance))
-    columns = {"term": names, "coef": coef, "se": se, "statistic": coef / se, "p": two_sided_p(coef / se)}
-    return pl.DataFrame(columns | ratio_columns(ratio, coef, se, per)).fill_nan(None)
+    """Tests and intervals are Student's on `df`, or normal where that is NaN."""
+    se, df = np.sqrt(np.diag(covariance)), np.full(len(coef), df)
+    columns = {"term": names, "coef": coef, "se": se, "statistic": coef / se, "p": two_sided_p(coef / se, df)}
+    return pl.DataFrame(columns | ratio_columns(ratio, coef, se, per, df) | {"df": df}).fill_nan(None)
 
 
 def ratio_text(ratio: Ratio, coefficients: pl.DataFrame) -> str:
+    header = ["term", "coef", "se", "p", "per", _TITLES[ratio], "95% low", "high"]
     rows = [
         [
             term,
@@ -62,9 +69,12 @@ def ratio_text(ratio: Ratio, coefficients: pl.DataFrame) -> str:
             f"{per:.4g}",
             *map(formatting.ratio, ratios),
         ]
-        for term, coef, se, p, per, *ratios in coefficients.drop("statistic").iter_rows()
+        for term, coef, se, p, per, *ratios in coefficients.drop("statistic", "df").iter_rows()
     ]
-    return formatting.table(["term", "coef", "se", "p", "per", _TITLES[ratio], "95% low", "high"], rows)
+    if coefficients["df"].count():
+        header.append("df")
+        rows = [[*row, formatting.number(df, 3)] for row, df in zip(rows, coefficients["df"], strict=True)]
+    return formatting.table(header, rows)
 
 
 def ratio_forest(ratio: Ratio, coefficients: pl.DataFrame) -> Any:

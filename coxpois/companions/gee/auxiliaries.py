@@ -5,9 +5,9 @@ import polars as pl
 
 from coxpois.companions.common.cells import Cells, cell_design, read_cells, with_group_covariates
 from coxpois.companions.common.groups import Groups
+from coxpois.companions.common.sandwich import summing_matrix
 from coxpois.companions.common.totals import GroupTotals
 from coxpois.companions.gee.calibration import Auxiliaries
-from coxpois.companions.gee.equations import summing_matrix
 from coxpois.companions.gee.options import Options
 from coxpois.companions.gee.sampling import OUTCOMES, outcome_counts
 from coxpois.errors import InputError

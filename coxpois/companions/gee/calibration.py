@@ -4,13 +4,14 @@ The sampling strata's own counts are always among the totals. They are met by sc
 work does not grow with the square of the number of strata.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit
 
 from coxpois.companions.common.newton import limit_step, maximise
-from coxpois.companions.gee.equations import Sample, summing_matrix
+from coxpois.companions.common.sandwich import summing_matrix
+from coxpois.companions.gee.equations import Sample, Solution, solve_independent
 
 # The largest gap left between a weighted total and its target, over the cohort's size and the auxiliary's spread.
 TOLERANCE = 1e-11
@@ -82,7 +83,14 @@ def rake(sample: Sample, auxiliaries: Auxiliaries) -> Raking:
     return Raking(weights, (target - weights @ z) / sizes.sum())
 
 
-def calibrated_scores(
+def solve_calibrated(sample: Sample, auxiliaries: Auxiliaries, weights: np.ndarray) -> Solution:
+    """The fit with raked `weights`, whose scores allow for the raking."""
+    fit = solve_independent(sample, weights)
+    scores = _calibrated_scores(sample, auxiliaries, weights, fit.coefficients)
+    return replace(fit, equations=replace(fit.equations, scores=scores))
+
+
+def _calibrated_scores(
     sample: Sample, auxiliaries: Auxiliaries, weights: np.ndarray, coefficients: np.ndarray
 ) -> np.ndarray:
     """(clusters, coefficients): the score that a cluster's known totals predict, plus its weighted residuals."""

@@ -9,10 +9,11 @@ from coxpois.companions.common.convergence import convergence_text, warn_of_fit
 from coxpois.companions.common.ratios import ratio_forest, ratio_table, ratio_text
 from coxpois.companions.common.result import Result
 from coxpois.companions.common.running import companion
+from coxpois.companions.common.sandwich import sandwich
 from coxpois.companions.common.where import whole
 from coxpois.companions.common.where_groups import Subpopulation, select_people
 from coxpois.companions.gee.auxiliaries import read_auxiliaries
-from coxpois.companions.gee.calibration import calibrated_scores, rake
+from coxpois.companions.gee.calibration import rake, solve_calibrated
 from coxpois.companions.gee.data import Study, read_study
 from coxpois.companions.gee.equations import Sample, Solution, solve_exchangeable, solve_independent
 from coxpois.companions.gee.options import DESIGNS, Options
@@ -28,7 +29,7 @@ def run(options: Options, warnings: Warnings) -> Result:
     study = read_study(options, warnings)
     columns = study.columns
     try:
-        weights, solution, covariance = _calibrated(options, study) if options.calibrate else _plain(options, study)
+        weights, solution = _calibrated(options, study) if options.calibrate else _uncalibrated(options, study)
     except np.linalg.LinAlgError:
         raise InputError("The terms tell cases from controls perfectly, so no fit exists. Shorten --formula.") from None
     _warn(warnings, options, solution)
@@ -36,8 +37,9 @@ def run(options: Options, warnings: Warnings) -> Result:
 
     unscale = np.diag(np.append(1, 1 / columns.scales))
     unscale[0, 1:] = -columns.means[0] / columns.scales
-    names, covariance = ["Intercept", *columns.names], unscale @ covariance @ unscale.T
-    coefficients = ratio_table("or", names, unscale @ solution.coefficients, covariance, np.append(1, columns.per))
+    names, coef = ["Intercept", *columns.names], unscale @ solution.coefficients
+    errors = sandwich(solution.equations, unscale, options.sandwich, names, warnings)
+    coefficients = ratio_table("or", names, coef, errors.covariance, np.append(1, columns.per), errors.df)
     return Result(
         method="gee",
         options=options,
@@ -51,7 +53,7 @@ def run(options: Options, warnings: Warnings) -> Result:
             "rho": solution.rho if options.correlation == "exchangeable" else None,
             "iterations": solution.iterations,
             "terms": names,
-            "covariance": covariance.tolist(),
+            "covariance": errors.recorded(),
         },
         converged=solution.converged,
     )
@@ -82,7 +84,7 @@ def _check(options: Options) -> None:
         raise InputError("--cells serves calibration. Say what to calibrate to, as in --calibrate 'sex + C(stage)'.")
 
 
-def _plain(options: Options, study: Study) -> tuple[np.ndarray, Solution, np.ndarray]:
+def _uncalibrated(options: Options, study: Study) -> tuple[np.ndarray, Solution]:
     weights = study.sample.weights
     solution = solve_independent(study.sample, weights)
     if options.correlation == "exchangeable":
@@ -92,10 +94,12 @@ def _plain(options: Options, study: Study) -> tuple[np.ndarray, Solution, np.nda
                 "Leave out --correlation exchangeable to see which, and shorten --formula."
             )
         solution = solve_exchangeable(study.sample, solution)
-    return weights, solution, solution.covariance()
+        if not solution.converged:
+            raise InputError("The exchangeable fit does not converge. Leave out --correlation exchangeable.")
+    return weights, solution
 
 
-def _calibrated(options: Options, study: Study) -> tuple[np.ndarray, Solution, np.ndarray]:
+def _calibrated(options: Options, study: Study) -> tuple[np.ndarray, Solution]:
     names, auxiliaries = read_auxiliaries(options, study.groups)
     raking = rake(study.sample, auxiliaries)
     if not raking.met:
@@ -103,9 +107,7 @@ def _calibrated(options: Options, study: Study) -> tuple[np.ndarray, Solution, n
             f"No positive weights make the sample reproduce the total of {names[np.abs(raking.gaps).argmax()]}. "
             "The cohort has people of a kind that the sample lacks: merge levels, or shorten --calibrate."
         )
-    solution = solve_independent(study.sample, raking.weights)
-    scores = calibrated_scores(study.sample, auxiliaries, raking.weights, solution.coefficients)
-    return raking.weights, solution, solution.covariance(scores)
+    return raking.weights, solve_calibrated(study.sample, auxiliaries, raking.weights)
 
 
 def _warn(warnings: Warnings, options: Options, solution: Solution) -> None:
@@ -137,8 +139,8 @@ def _cohort(options: Options, sample: Sample, weights: np.ndarray) -> str:
     """What the sample stands for, as the start of a line."""
     if options.totals is None and options.design:
         return "Sample"
-    people = "about " * bool(options.weight or isinstance(options.sample, Subpopulation))
-    cases = people or "about " * (sample.population.shape[1] == 1)
+    people = "about " if options.weight or isinstance(options.sample, Subpopulation) else ""
+    cases = "about " if people or sample.population.shape[1] == 1 else ""
     return f"Cohort of {people}{weights.sum():,.0f} with {cases}{count(round(weights @ sample.event), 'case')}; sample"
 
 
@@ -161,6 +163,6 @@ def _summary(
             "",
             ratio_text("or", coefficients),
             "",
-            "The intercept's ratio is the odds when every term is 0. Standard errors are sandwich, by group.",
+            f"The intercept's ratio is the odds when every term is 0. Errors: {options.sandwich} sandwich, by group.",
         ]
     )

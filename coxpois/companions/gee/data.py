@@ -28,11 +28,11 @@ def read_study(options: Options, warnings: Warnings) -> Study:
     if columns.aliased:
         aliased = listing([f"'{name}'" for name in columns.aliased])
         warnings.add(f"Left out {aliased}: the intercept and the earlier terms leave nothing to estimate.")
-    _check_clusters(groups, columns, warnings)
+    _check_clusters(groups, columns)
     return Study(groups, replace(sample, x=np.column_stack([np.ones(len(event)), columns.x])), columns)
 
 
-def _check_clusters(groups: Groups, columns: ScaledDesign, warnings: Warnings) -> None:
+def _check_clusters(groups: Groups, columns: ScaledDesign) -> None:
     """The sandwich variance rests on differences between groups, so it needs enough groups for every term."""
     sampled = int((groups.sizes > 0).sum())
     if sampled <= len(columns.names) + 1:
@@ -41,13 +41,3 @@ def _check_clusters(groups: Groups, columns: ScaledDesign, warnings: Warnings) -
             f"{count(sampled, 'group')} for {count(len(columns.names) + 1, 'coefficient')}. Shorten --formula; if "
             "people are independent, give the person's identifier as --clusters."
         )
-    if sampled < 30:
-        warnings.add(f"The sample has only {sampled} groups, so the sandwich intervals tend to be too narrow.")
-    for name, column in zip(columns.names, columns.x.T, strict=True):
-        for usual in (column.min(), column.max()):
-            others = groups.group[column != usual]
-            if others[0] == others[-1]:  # people are in order of group
-                warnings.add(
-                    f"'{name}' has one value outside group '{groups.labels[others[0]]}'. A sandwich variance cannot "
-                    "see the error of a term that one group decides, so its standard error is far too small."
-                )

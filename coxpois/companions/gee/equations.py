@@ -1,23 +1,18 @@
-"""Weighted logistic estimating equations and their sandwich variance, in time linear in the sample."""
+"""Weighted logistic estimating equations, in time linear in the sample."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 from scipy.special import expit, log_expit, logit
 
 from coxpois.companions.common.newton import maximise
+from coxpois.companions.common.sandwich import Equations, summing_matrix
 
 MOST_ITERATIONS = 100
 # On the Newton decrement, score' step, with the weights scaled to average 1.
 TOLERANCE = 1e-16
 # The working correlation is kept where the eigenvalues of every cluster's correlation matrix are at least this.
 LEAST_EIGENVALUE = 0.05
-
-
-def summing_matrix(codes: np.ndarray, count: int) -> sparse.csr_array:
-    """The (count, rows) matrix whose product with an array sums its rows by their code."""
-    return sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))), shape=(count, len(codes)))
 
 
 @dataclass(frozen=True)
@@ -57,18 +52,12 @@ class Sample:
 @dataclass(frozen=True)
 class Solution:
     coefficients: np.ndarray
-    bread: np.ndarray  # minus the slope of the equations; not symmetric when rho is not 0
-    scores: np.ndarray  # (clusters, coefficients)
+    equations: Equations  # their information is not symmetric when rho is not 0
     rho: float
     rho_held: bool
     iterations: int
     converged: bool
     diverging: np.ndarray  # coefficients that still move though the fit has stopped improving: may be infinite
-
-    def covariance(self, scores: np.ndarray | None = None) -> np.ndarray:
-        """The sandwich B^-1 (S'S) B^-T, for the bread B and the clusters' scores S (clusters, coefficients)."""
-        influence = np.linalg.solve(self.bread, (self.scores if scores is None else scores).T)
-        return influence @ influence.T
 
 
 def solve_independent(sample: Sample, weights: np.ndarray) -> Solution:
@@ -78,21 +67,22 @@ def solve_independent(sample: Sample, weights: np.ndarray) -> Solution:
     start[0] = logit(np.average(sample.event, weights=weights))
 
     def derivatives(beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each person's weighted residual, and the information."""
+        """Each person's weighted residual, and their weight in the information."""
         miss = expit(-sign * (x @ beta))  # the fitted chance of the outcome that did not happen
-        return weights * sign * miss, (x.T * (weights * miss * (1 - miss))) @ x
+        return weights * sign * miss, weights * miss * (1 - miss)
 
     def newton_step(beta: np.ndarray) -> tuple[np.ndarray, bool]:
-        residual, information = derivatives(beta)
-        step = np.linalg.solve(information, score := residual @ x)
+        residual, curvature = derivatives(beta)
+        step = np.linalg.solve((x.T * curvature) @ x, score := residual @ x)
         decrement = score @ step / weights.mean()
         # Near separation the information vanishes with the decrement, so stop while it can still be inverted.
         return step, decrement < TOLERANCE or (decrement < 1e-9 and np.abs(step).max() > 0.1)
 
     beta, step, iterations, converged = maximise(lambda b: weights @ log_expit(sign * (x @ b)), newton_step, start)
-    residual, bread = derivatives(beta)
+    residual, curvature = derivatives(beta)
     scores = summing_matrix(sample.cluster, sample.clusters) @ (x * residual[:, None])
-    return Solution(beta, bread, scores, 0.0, False, iterations, converged, converged & (np.abs(step) > 1e-2))
+    equations = Equations(scores, x * curvature[:, None], x, sample.cluster)
+    return Solution(beta, equations, 0.0, False, iterations, converged, converged & (np.abs(step) > 1e-2))
 
 
 def solve_exchangeable(sample: Sample, start: Solution) -> Solution:
@@ -111,11 +101,13 @@ def solve_exchangeable(sample: Sample, start: Solution) -> Solution:
         shrunk = (by_cluster @ d) * (rho / (1 + (size - 1) * rho))[:, None]
         weighted = d * weights[:, None]
         scores = by_cluster @ (weighted * pearson[:, None]) - shrunk * (by_cluster @ (weights * pearson))[:, None]
-        bread = weighted.T @ d - shrunk.T @ (by_cluster @ weighted)
-        step = np.linalg.solve(bread, scores.sum(axis=0))
+        equations = Equations(scores, d - shrunk[sample.cluster], weighted, sample.cluster)
+        # A correlation near its lowest can send the fit off to where the information vanishes.
+        ran_off = np.linalg.cond(equations.information) > 1e14
+        step = np.full_like(beta, np.inf) if ran_off else np.linalg.solve(equations.information, scores.sum(axis=0))
         converged = bool(np.abs(step).max() < 1e-9)
-        if converged or iterations == MOST_ITERATIONS:
-            return Solution(beta, bread, scores, rho, rho != unclipped, iterations, converged, start.diverging)
+        if converged or ran_off or iterations == MOST_ITERATIONS:
+            return Solution(beta, equations, rho, rho != unclipped, iterations, converged, start.diverging)
         beta, iterations = beta + step / max(np.abs(step).max(), 1), iterations + 1
 
 

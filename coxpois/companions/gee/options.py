@@ -41,4 +41,5 @@ class Options(SampleOptions):
     calibrate: str | None = model_option(
         TEXT, "A formula whose totals, among cases and among non-cases, the weights must reproduce."
     )
+    sandwich: str = reuse(FitOptions, "sandwich")
     per: dict[str, float | str] = reuse(FitOptions, "per", help="The increment for an odds ratio. Default: 1.")

@@ -46,20 +46,21 @@ def check(fit, sample, totals, method, correction):
     ("method", "asked", "correction"),
     [
         ("individual", None, False),
-        ("aggregated", None, False),
-        ("aggregated", True, True),
+        ("aggregated", None, True),
+        ("aggregated", False, False),
         ("combined", None, True),
         ("combined", False, False),
     ],
 )
 def test_solves_the_dense_equations(aggregate, tables, method, asked, correction):
-    variances, moments = check(aggregate(*tables, method=method, correction=asked), *tables, method, correction)
+    fit = aggregate(*tables, method=method, correction=asked, sandwich="plain")
+    variances, moments = check(fit, *tables, method, correction)
     assert variances == pytest.approx(moments, rel=1e-6)
 
 
 def test_fixed_variances_and_the_floor(aggregate, tables):
     with pytest.warns(FitWarning, match="weight was capped"):
-        fit = aggregate(*tables, fix=["variance=3", "aggregated.variance=0.1"])
+        fit = aggregate(*tables, fix=["variance=3", "aggregated.variance=0.1"], sandwich="plain")
     assert check(fit, *tables, "combined", True)[0] == {"individual": 3, "aggregated": 0.1}
     assert fit.details["floored_rows"] > 0 and fit.dispersion["fixed"].all()
 
@@ -68,7 +69,7 @@ def test_fixed_variances_and_the_floor(aggregate, tables):
 def test_without_group_effects_it_is_a_log_binomial_gee(aggregate, tables):
     group, y, x = tables[0].to_numpy().T
     peer = sm.GEE(y, sm.add_constant(x), group, family=sm.families.Binomial(sm.families.links.Log())).fit(ctol=1e-10)
-    fit = aggregate(tables[0], method="individual", fix="variance=0").coefficients
+    fit = aggregate(tables[0], method="individual", fix="variance=0", sandwich="plain").coefficients
     np.testing.assert_allclose(fit["coef", "se"].to_numpy().T, [peer.params, peer.bse], rtol=1e-7)
     np.testing.assert_allclose(fit["rr_low", "rr_high"], np.exp(peer.conf_int()), rtol=1e-7)
 
@@ -77,6 +78,11 @@ def test_a_group_covariate_alone_gives_the_ratio_of_rates(aggregate, tables):
     rates = tables[1].group_by("urban").agg(pl.col("cases").mean() / 400).sort("urban")["cases"]
     fit = aggregate(tables[0].drop("event"), tables[1], method="aggregated", formula="urban")
     assert fit.coefficients["rr"].to_list() == pytest.approx([rates[0], rates[1] / rates[0]])
+    # The log of each arm's mean rate has the variance of a mean, and the first arm's has its degrees of freedom.
+    arms = [tables[1].filter(urban=k)["cases"] for k in (0, 1)]
+    variances = np.cumsum([cases.var() / len(cases) / cases.mean() ** 2 for cases in arms])
+    assert fit.coefficients["se"].to_numpy() ** 2 == pytest.approx(variances)
+    assert fit.coefficients["df"][0] == pytest.approx(len(arms[0]) - 1)
 
 
 def test_a_census_leaves_nothing_for_the_totals(aggregate, tables):

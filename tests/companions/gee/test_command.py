@@ -2,7 +2,7 @@ import numpy as np
 import polars as pl
 import pytest
 import statsmodels.api as sm
-from scipy import optimize
+from scipy import optimize, stats
 from scipy.special import expit
 
 from coxpois.companions.gee.command import run
@@ -39,6 +39,7 @@ def fit(design="case-control", **changes):
         "sample": SAMPLES.get(design, SAMPLES["case-control"]).drop("rural"),
         "totals": TOTALS,
         "formula": "age + sex + rural",
+        "sandwich": "plain",  # as the peers have it
     }
     return run(resolve(Options, given | {"design": design} | changes))
 
@@ -122,6 +123,29 @@ def test_stratified_weights_are_already_calibrated_to_group_covariates():
     assert estimates(fit("stratified", calibrate="rural")) == pytest.approx(estimates(fit("stratified")))
 
 
+@pytest.mark.parametrize("correlation", ["independence", "exchangeable"])
+def test_by_default_equal_groups_in_two_arms_get_welchs_interval(correlation):
+    cases, arm = np.array([9, 14, 20, 25, 18, 33, 29]), np.repeat([0, 1], [3, 4])
+    sample = pl.DataFrame({"group": np.repeat(range(7), 100), "event": (np.arange(100) < cases[:, None]).ravel()})
+    given = {"sample": sample.with_columns(arm=np.repeat(arm, 100)), "design": "random", "correlation": correlation}
+    row = run(resolve(Options, given)).coefficients.row(1, named=True)
+    risks, counts = [cases[arm == k] / 100 for k in (0, 1)], np.array([3, 4])
+    binomial = np.array([risk.mean() * (1 - risk.mean()) for risk in risks])
+    se = np.sqrt(np.sum([risk.var(ddof=1) for risk in risks] / binomial**2 / counts))
+    shares = 1 / (binomial * counts)
+    df = shares.sum() ** 2 / np.sum(shares**2 / (counts - 1))
+    assert (row["se"], row["df"]) == pytest.approx((se, df))
+    assert np.log([row["or_low"], row["or_high"]]) == pytest.approx(stats.t.interval(0.95, df, row["coef"], se))
+
+
+def test_a_term_that_one_group_decides_is_saved_without_an_interval(tmp_path):
+    with pytest.warns(FitWarning, match="One group decides"):
+        result = fit(formula="age + I(group == 3)", sandwich="corrected")
+    result.save(tmp_path / "out")
+    assert result.coefficients["or_low"].is_null().to_list() == [False, False, True]
+    assert "NaN" not in (tmp_path / "out/fit.json").read_text()
+
+
 def test_case_control_needs_only_the_overall_counts():
     result = fit(sample=SAMPLES["case-control"], totals=PEOPLE.select(**COUNTS))
     assert estimates(result) == pytest.approx(estimates(fit()))
@@ -139,7 +163,7 @@ def test_weights_follow_the_rows_that_are_complete():
     ("formula", "message"),
     [
         ("age + I(2 * age)", r"Left out 'I\(2 \* age\)'"),
-        ("age + I(group == 3)", "one value outside group '3'"),
+        ("age + I(group == 3)", r"One group decides the coefficient of 'I\(group == 3\)', so"),
         ("age + I(event * (age > 60))", "may be infinite"),
     ],
 )
