@@ -49,16 +49,9 @@ def assert_alike(got, want):
         assert_frame_equal(got.tables[name].drop("row", strict=False), table.drop("row", strict=False))
 
 
-@pytest.mark.parametrize(
-    ("name", "word"),
-    [("aggregate", "group"), ("hybrid", "group"), ("gee", "group"), ("timeseries", "site"), ("counts", "area")],
-)
-def test_other_words_for_clusters(name, word):
-    want = run(name, clusters=["town"])
-    assert_alike(run(name, clusters=None, **{word: "town"}), want)
-    assert_alike(run(name, **{word: "TOWN"}), want)
-    with pytest.raises(coxpois.InputError, match=f"--{word} is another word for --clusters, but they name 'x' and"):
-        run(name, **{word: "x"})
+@pytest.mark.parametrize("name", ["aggregate", "hybrid", "gee", "timeseries", "counts"])
+def test_clusters_may_be_a_list_of_one_in_any_case(name):
+    assert_alike(run(name, clusters=["TOWN"]), run(name))
 
 
 def test_one_level_only():

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit, logit, ndtri
 
+from coxpois.companions.hybrid.estimation import fit_hybrid, smallest_exact
 from coxpois.companions.hybrid.likelihood import OVERLAP, Aggregate, Areas, PureEcological
-from coxpois.companions.hybrid.newton import maximise, smallest_exact
 from coxpois.companions.hybrid.unsampled import Tables, logistic_terms, unsampled_terms
 from tools.validation.published import Fits, command_line, compare, simulate
 
@@ -65,7 +65,7 @@ def replicate(rng: np.random.Generator) -> list[tuple[float, float]]:
     found, last = [conditional(areas)], {}
     for design, form in list(PUBLISHED)[1:]:
         methods = smallest_exact(likelihoods[design], "exact" if form == "logistic" else form, 0)
-        fit = last[design] = maximise(likelihoods[design], methods, last.get(design))
+        fit = last[design] = fit_hybrid(likelihoods[design], methods, last.get(design))
         assert fit.converged
         found.append((fit.shared[0], fit.se[0]))
     return found

@@ -10,9 +10,9 @@ from coxpois.companions.aggregate.checks import check_survey, choose_model
 from coxpois.companions.aggregate.equations import NoVariance, Survey
 from coxpois.companions.aggregate.options import Options
 from coxpois.companions.aggregate.solve import Model, Solution, solve
-from coxpois.companions.common.convergence import convergence_text
 from coxpois.companions.common.groups import Groups, read_groups
-from coxpois.companions.common.ratios import increments, ratio_forest, ratio_table, ratio_text
+from coxpois.companions.common.newton import convergence_text
+from coxpois.companions.common.ratios import column_increments, ratio_forest, ratio_table, ratio_text
 from coxpois.companions.common.result import Result
 from coxpois.companions.common.running import companion
 from coxpois.companions.common.sandwich import Sandwich, sandwich
@@ -35,7 +35,7 @@ def run(options: Options, warnings: Warnings) -> Result:
     totals = (groups.totals.population, groups.totals.cases) if groups.totals else (None, None)
     survey = Survey(np.vstack([np.ones(len(groups.group)), matrix.T]), groups.sizes, groups.events, *totals)
     check_survey(groups, survey, model, names)
-    per = np.append(1, increments(options.per, encoding.names, matrix, interpolate=True))
+    per = np.append(1, column_increments(options.per, encoding.names, matrix))
     solution = _solve(groups, survey, model, options.max_iterations)
     _warn(warnings, survey, solution, names)
     errors = Sandwich(np.full((len(names), len(names)), np.nan), np.full(len(names), np.nan))

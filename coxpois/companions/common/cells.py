@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from coxpois.companions.common.columns import LabelledRows, plain, positions, read_rows
+from coxpois.companions.common.columns import LabelledRows, plain, read_rows
 from coxpois.companions.common.groups import Groups
 from coxpois.companions.common.totals import GroupTotals, match_groups
 from coxpois.errors import InputError
 from coxpois.formula import BadValue, Formula, learn
 from coxpois.messages import count
+from coxpois.runtime.factorize import lookup
 from coxpois.tables.open import Table
 from coxpois.tables.values import key_for, to_labels
 
@@ -48,11 +49,11 @@ def read_cells(
     distinct = distinct.sort("group", "row")
     first, distinct = distinct["row"].to_numpy(), distinct.drop("row")
 
-    merged = positions(keys, distinct) + 1  # 0 is for rows that hold nobody
+    merged = lookup(keys, distinct) + 1  # 0 is for rows that hold nobody
     summed = {name: np.bincount(merged, values, len(first) + 1)[1:] for name, values in amounts.items()}
     frame = pl.DataFrame([rows.frame[column].gather(first).alias(name) for name, column in person_columns.items()])
     frame = with_group_covariates(frame, totals, variables, group[first])
-    cells = Cells(group[first], frame, summed, positions(pl.DataFrame(person_keys), distinct))
+    cells = Cells(group[first], frame, summed, lookup(pl.DataFrame(person_keys), distinct))
     _check_sample(table, groups, cells, list(person_columns))
     return cells
 

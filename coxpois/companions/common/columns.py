@@ -96,13 +96,5 @@ def is_blank(series: pl.Series) -> np.ndarray:
     return (series.fill_nan(None) if series.dtype.is_float() else series).is_null().to_numpy()
 
 
-def positions(keys: pl.DataFrame, among: pl.DataFrame) -> np.ndarray:
-    """The row of `among`, whose rows differ, that equals each row of `keys`; -1 where there is none."""
-    names = [f"key{i}" for i in range(keys.width)]
-    left, right = (frame.rename(dict(zip(frame.columns, names, strict=True))) for frame in (keys, among))
-    joined = left.join(right.with_row_index("row"), on=names, how="left", maintain_order="left")
-    return joined["row"].cast(pl.Int64).fill_null(-1).to_numpy()
-
-
 def plain(value: float) -> str:
     return f"{value:,.12g}"

@@ -8,13 +8,14 @@ import numpy as np
 import polars as pl
 
 from coxpois.cohort.sentinels import quantities
-from coxpois.companions.common.columns import finite, plain, positions
+from coxpois.companions.common.columns import finite, plain
 from coxpois.companions.common.options import SampleOptions
 from coxpois.companions.common.outcome import complete_rows, had_event
 from coxpois.companions.common.totals import COUNTS, GroupTotals, match_groups, read_totals
 from coxpois.errors import InputError
 from coxpois.formula import BadValue, Encoding, Formula, learn, main_effects, parse
 from coxpois.messages import Warnings, listing, note
+from coxpois.runtime.factorize import lookup
 from coxpois.tables.open import Table
 from coxpois.tables.usual_names import MOST_DEFAULT_LEVELS, find_role, is_code
 from coxpois.tables.values import is_text, to_labels
@@ -82,7 +83,7 @@ def read_groups(
     rows = np.flatnonzero(complete_rows(sample, needed, outcome, measured, options, warnings))
     if totals is None:
         keys = frame[column].gather(rows).unique().sort()
-        labels, group = to_labels(keys), positions(frame[[column]], keys.to_frame())
+        labels, group = to_labels(keys), lookup(frame[[column]], keys.to_frame())
     else:
         labels, group = totals.rows.labels, match_groups(sample, frame[column], totals)
     rows = rows[np.argsort(group[rows], kind="stable")]

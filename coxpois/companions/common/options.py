@@ -16,7 +16,6 @@ def _one_column(value: Any) -> str:
 
 
 ONE_LEVEL = Kind("COL", _one_column, NAMES.accepts)
-SAME_AS_CLUSTERS = "Another word for --clusters."
 
 
 class CompanionOptions(Reading):
@@ -50,7 +49,6 @@ class SampleOptions(CompanionOptions):
         TABLE, "One row per group: group, population and cases (sample included), group covariates."
     )
     clusters: str | None = reuse(Shared, "clusters", help="The group's column, in every table. Default: group.")
-    group: str | None = table_option(COLUMN, SAME_AS_CLUSTERS)
     event: str | None = reuse(FitOptions, "event", help="The sampled person's outcome. Default: event or status.")
     event_value: tuple[str, ...] = reuse(FitOptions, "event_value")
     blank_event: str | None = reuse(FitOptions, "blank_event")
@@ -62,4 +60,4 @@ class SampleOptions(CompanionOptions):
 
     @property
     def group_column(self) -> str:
-        return self.clusters or self.group or "group"
+        return self.clusters or "group"

@@ -10,34 +10,29 @@ from coxpois.errors import InputError, did_you_mean
 from coxpois.inference.wald import ratio_columns, two_sided_p
 from coxpois.output import formatting
 from coxpois.output.plots.forest import forest, term_label
+from coxpois.runtime.streaming_quantiles import Distribution
 from coxpois.tables.names import fold
 
 Ratio = Literal["or", "rr"]
 _TITLES = {"or": "odds ratio", "rr": "rate ratio"}
 
 
-def increments(per: Mapping[str, float | str], names: Sequence[str], x: np.ndarray, **quartiles: Any) -> np.ndarray:
+def column_increments(
+    per: Mapping[str, float | str], names: Sequence[str], x: np.ndarray, weights: np.ndarray | None = None
+) -> np.ndarray:
     """For each column of `x`, the change that its ratio is given for."""
     wanted = {fold(name): size for name, size in per.items()}
     for name in per:
         if fold(name) not in map(fold, names):
             raise InputError(f"--per names '{name}', which is not a term of the model.{did_you_mean(name, names)}")
-    sizes = [increment(name, wanted.get(fold(name), 1), x[:, j], **quartiles) for j, name in enumerate(names)]
-    return np.array(sizes, float)
+    return np.array([increment(name, wanted.get(fold(name), 1), x[:, j], weights) for j, name in enumerate(names)])
 
 
-def increment(
-    name: str, size: float | str, values: np.ndarray, weights: np.ndarray | None = None, interpolate: bool = False
-) -> float:
-    """`size`, or for "iqr" the interquartile range of `values` (rows,), as every companion computes it.
-
-    Quartiles are values that occur, as in `fit`. Two differences stay because published ratios would move: `aggregate`
-    asks to `interpolate` (without weights), and where fractional weights meet a quartile exactly, numpy may take the
-    value above the one that `Distribution.weighted_quantiles` takes.
-    """
+def increment(name: str, size: float | str, values: np.ndarray, weights: np.ndarray | None = None) -> float:
+    """`size`, or for "iqr" the interquartile range of `values` (rows,), with the quartiles that `fit` takes."""
     if size != "iqr":
         return float(size)
-    low, high = np.quantile(values, [0.25, 0.75], weights=weights, method="linear" if interpolate else "inverted_cdf")
+    low, high = Distribution(lambda: [(values, weights)]).weighted_quantiles([0.25, 0.75])
     if low == high:
         raise InputError(f"--per {name}=iqr: both quartiles are {low:g}. Give a number instead.")
     return float(high - low)

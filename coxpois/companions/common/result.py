@@ -13,6 +13,7 @@ from coxpois.errors import InputError, did_you_mean
 from coxpois.options.fields import describe
 from coxpois.output.atomic_folder import publish, write_csv
 from coxpois.output.formatting import warning_list
+from coxpois.output.not_converged import mark_not_converged, stamp
 from coxpois.output.privacy import shareable
 from coxpois.output.result_folders import inputs_of
 from coxpois.version import __version__
@@ -90,7 +91,8 @@ class Result:
         if name not in self.figures:
             offered = ", ".join(self.figures) or "none"
             raise InputError(f"There is no figure '{name}'; there are: {offered}.{did_you_mean(name, self.figures)}")
-        return self.drawings[name]()
+        figure = self.drawings[name]()
+        return figure if self.converged else stamp(figure)
 
     def save(self, out: str | os.PathLike[str]) -> None:
         """Write NAME.csv for each table, NAME.png for each figure, and fit.json.
@@ -113,3 +115,5 @@ class Result:
             for name, draw in self.drawings.items():
                 draw().savefig(folder / f"{name}.png")
             (folder / "fit.json").write_text(json.dumps(record, indent=1), encoding="utf-8")
+            if not self.converged:
+                mark_not_converged(folder)

@@ -1,4 +1,4 @@
-"""What every companion does around its own work: settle --clusters, open the tables, apply --where, keep warnings."""
+"""What every companion does around its own work: open the tables, apply --where, keep warnings."""
 
 from collections.abc import Callable
 from dataclasses import fields, replace
@@ -8,9 +8,8 @@ from typing import Any, TypeVar
 from coxpois.companions.common.options import CompanionOptions
 from coxpois.companions.common.result import Result
 from coxpois.companions.common.where import KeptRows, select_rows
-from coxpois.errors import InputError
 from coxpois.messages import Warnings, count
-from coxpois.options.fields import TABLE, flag
+from coxpois.options.fields import TABLE
 from coxpois.output.formatting import printable
 from coxpois.output.small_cells import SmallCells
 from coxpois.tables.asked import check_reading
@@ -19,7 +18,6 @@ from coxpois.tables.open import Table, open_table
 
 T = TypeVar("T", bound=CompanionOptions)
 Select = Callable[[Any, dict[str, Table]], dict[str, KeptRows]]
-OTHER_WORDS = ("group", "site", "area")  # for --clusters
 
 
 def companion(select: Select = select_rows) -> Callable[[Callable[[T, Warnings], Result]], Callable[[T], Result]]:
@@ -28,7 +26,7 @@ def companion(select: Select = select_rows) -> Callable[[Callable[[T, Warnings],
     def decorate(work: Callable[[T, Warnings], Result]) -> Callable[[T], Result]:
         @wraps(work, assigned=("__module__", "__doc__"))
         def run(options: T) -> Result:
-            options, warnings = _with_clusters(options), Warnings()
+            warnings = Warnings()
             with warnings.collecting():
                 tables = _open_tables(options)
                 kept = select(options, tables) if options.where and tables else {}
@@ -42,23 +40,6 @@ def companion(select: Select = select_rows) -> Callable[[Callable[[T, Warnings],
         return run
 
     return decorate
-
-
-def _with_clusters(options: Any) -> Any:
-    def names(value: str | tuple[str, ...]) -> tuple[str, ...]:
-        return (value,) if isinstance(value, str) else value
-
-    for word in OTHER_WORDS:
-        if (other := getattr(options, word, None)) in (None, ()):
-            continue
-        given = options.clusters
-        if given not in (None, ()) and list(map(fold, names(given))) != list(map(fold, names(other))):
-            raise InputError(
-                f"{flag(word)} is another word for --clusters, but they name '{','.join(names(other))}' and "
-                f"'{','.join(names(given))}'. Give only --clusters."
-            )
-        options = replace(options, clusters=other)
-    return options
 
 
 def _open_tables(options: CompanionOptions) -> dict[str, Table]:

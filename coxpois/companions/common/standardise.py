@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coxpois.companions.common.ratios import increments
+from coxpois.companions.common.ratios import column_increments
 from coxpois.runtime.linalg import independent_columns
 
 
@@ -37,7 +37,7 @@ def standardise(
     kept = independent_columns(gram, squares + 1e-12 * (weights @ x**2), tolerance=1e-10)
     scales = np.sqrt(squares[kept] / totals.sum())
     listed = np.array(names, dtype=object)
-    sizes = increments(per, names, x, weights=weights)[kept]
+    sizes = column_increments(per, names, x, weights=weights)[kept]
     return ScaledDesign(
         list(listed[kept]), centred[:, kept] / scales, means[:, kept], scales, sizes, list(listed[~kept])
     )

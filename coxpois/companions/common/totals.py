@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from coxpois.companions.common.columns import LabelledRows, is_blank, positions, read_rows
+from coxpois.companions.common.columns import LabelledRows, is_blank, read_rows
 from coxpois.companions.common.options import SampleOptions
 from coxpois.errors import InputError
 from coxpois.messages import count
+from coxpois.runtime.factorize import lookup
 from coxpois.tables.open import Table
 from coxpois.tables.values import key_for, to_labels
 
@@ -52,7 +53,7 @@ def match_groups(table: Table, labels: pl.Series, totals: GroupTotals) -> np.nda
         lambda _: f"cannot be told from an earlier group by the numbers in {table.name}",
         "Spell the groups alike in both tables.",
     )
-    group = positions(key(labels).to_frame(), key(known).to_frame())
+    group = lookup(key(labels).to_frame("group"), key(known).to_frame("group"))
     if (unmatched := np.flatnonzero((group < 0) & ~is_blank(labels))).size:
         names = to_labels(labels.gather(unmatched))
         raise InputError(

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from coxpois.companions.common.columns import positions
 from coxpois.companions.common.options import SampleOptions
 from coxpois.companions.common.where import KeptRows, kept_rows, read_conditions, variables_of
 from coxpois.errors import InputError
 from coxpois.formula.where import Condition, all_hold
+from coxpois.runtime.factorize import lookup
 from coxpois.tables.base import Table
 from coxpois.tables.values import key_for
 
@@ -86,8 +86,8 @@ def _in_groups(table: Table, column: str, totals: KeptRows, conditions: Sequence
 def _rows_among(labels: pl.Series, known: pl.Series) -> pl.Series:
     """The first row of `known` that has each label; null where none has."""
     key = key_for(labels, known)
-    first = np.flatnonzero(key(known).is_first_distinct().to_numpy())
-    found = positions(key(labels).to_frame(), key(known).gather(first).to_frame())
+    first = np.flatnonzero(key(known).is_first_distinct() & key(known).is_not_null())
+    found = lookup(key(labels).to_frame("group"), key(known).gather(first).to_frame("group"))
     return pl.Series(np.append(first, -1)[found]).replace(-1, None)
 
 

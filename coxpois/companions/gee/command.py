@@ -5,16 +5,15 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from coxpois.companions.common.convergence import convergence_text, warn_of_fit
+from coxpois.companions.common.newton import convergence_text, warn_of_fit
 from coxpois.companions.common.ratios import ratio_forest, ratio_table, ratio_text
 from coxpois.companions.common.result import Result
 from coxpois.companions.common.running import companion
 from coxpois.companions.common.sandwich import sandwich
 from coxpois.companions.common.where import whole
 from coxpois.companions.common.where_groups import Subpopulation, select_people
-from coxpois.companions.gee.auxiliaries import read_auxiliaries
 from coxpois.companions.gee.calibration import rake, solve_calibrated
-from coxpois.companions.gee.data import Study, read_study
+from coxpois.companions.gee.data import Study, read_auxiliaries, read_study
 from coxpois.companions.gee.equations import Sample, Solution, solve_exchangeable, solve_independent
 from coxpois.companions.gee.options import DESIGNS, Options
 from coxpois.errors import InputError

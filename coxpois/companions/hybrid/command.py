@@ -5,13 +5,13 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from coxpois.companions.common.convergence import convergence_text, warn_of_fit
+from coxpois.companions.common.newton import convergence_text, warn_of_fit
 from coxpois.companions.common.ratios import ratio_forest, ratio_table, ratio_text
 from coxpois.companions.common.result import Result
 from coxpois.companions.common.running import companion
 from coxpois.companions.common.where_groups import select_groups
 from coxpois.companions.hybrid.data import Study, read_study
-from coxpois.companions.hybrid.newton import Estimate, maximise, settle, smallest_exact
+from coxpois.companions.hybrid.estimation import HybridFit, fit_hybrid, settle, smallest_exact
 from coxpois.companions.hybrid.options import Options
 from coxpois.errors import InputError
 from coxpois.messages import Warnings, count
@@ -33,7 +33,7 @@ def run(options: Options, warnings: Warnings) -> Result:
         methods, fit = smallest_exact(likelihood, "binomial", rounds[-1][0]), rounds[-1][1]
     else:
         methods = smallest_exact(likelihood, options.likelihood, options.exact_groups)
-        fit = maximise(likelihood, methods)
+        fit = fit_hybrid(likelihood, methods)
 
     width = len(columns.names)
     shared = columns.names + ([f"association of {study.pair}"] if study.pair else [])
@@ -77,7 +77,7 @@ def _warn_of_approximation(warnings: Warnings, study: Study, methods: np.ndarray
         )
 
 
-def _intercepts(study: Study, fit: Estimate, methods: np.ndarray) -> pl.DataFrame:
+def _intercepts(study: Study, fit: HybridFit, methods: np.ndarray) -> pl.DataFrame:
     areas, columns = study.likelihood.areas, study.columns
     origin = np.zeros_like(fit.intercept_slopes)  # where every term is 0, on the scale of the fit
     origin[:, : len(columns.names)] = -columns.means / columns.scales
@@ -99,7 +99,7 @@ def _intercepts(study: Study, fit: Estimate, methods: np.ndarray) -> pl.DataFram
     )
 
 
-def _mix(study: Study, rounds: list[tuple[int, Estimate]]) -> pl.DataFrame:
+def _mix(study: Study, rounds: list[tuple[int, HybridFit]]) -> pl.DataFrame:
     rows = [
         (exact, name, fit.shared[j] / scale, fit.se[j] / scale)
         for exact, fit in rounds
@@ -108,7 +108,7 @@ def _mix(study: Study, rounds: list[tuple[int, Estimate]]) -> pl.DataFrame:
     return pl.DataFrame(rows, schema=["exact_groups", "term", "coef", "se"], orient="row")
 
 
-def _summary(study: Study, fit: Estimate, methods: np.ndarray, tables: dict[str, pl.DataFrame]) -> str:
+def _summary(study: Study, fit: HybridFit, methods: np.ndarray, tables: dict[str, pl.DataFrame]) -> str:
     areas = study.likelihood.areas
     forms, groups = np.unique(methods, return_counts=True)
     mix = ", ".join(f"{form} in {count(number, 'group')}" for form, number in zip(forms, groups, strict=True))

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from scipy.special import expit, ndtr, ndtri
 
-from coxpois.companions.incidence.estimation import Estimate
+from coxpois.companions.incidence.estimation import IncidenceFit
 from coxpois.companions.incidence.few_clusters import Allowance
 from coxpois.companions.incidence.grid import normal_grid
 from coxpois.companions.incidence.likelihood import Sample
@@ -21,14 +21,14 @@ PATTERNS_FOR_ERRORS = 100
 
 
 def curve_tables(
-    fit: Estimate, sample: Sample, groups: dict[str, np.ndarray], few: Allowance
+    fit: IncidenceFit, sample: Sample, groups: dict[str, np.ndarray], few: Allowance
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     incidence, concordance = zip(*(_group(fit, sample, name, rows, few) for name, rows in groups.items()), strict=True)
     return pl.concat(incidence), pl.concat(concordance)
 
 
 def _group(
-    fit: Estimate, sample: Sample, name: str, rows: np.ndarray, few: Allowance
+    fit: IncidenceFit, sample: Sample, name: str, rows: np.ndarray, few: Allowance
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     times, at = time_grid(sample.horizon), fit.parameters
     x = sample.x[rows]

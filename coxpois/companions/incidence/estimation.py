@@ -22,7 +22,7 @@ FLAT = 1e-6
 
 
 @dataclass(frozen=True)
-class Estimate:
+class IncidenceFit:
     layout: Layout
     vector: np.ndarray
     vcov: np.ndarray
@@ -51,7 +51,7 @@ class Estimate:
         return np.array(changes) / (2 * step)
 
 
-def estimate(sample: Sample, structure: str, nodes: int, pool: Pool) -> Estimate:
+def estimate(sample: Sample, structure: str, nodes: int, pool: Pool) -> IncidenceFit:
     """Fit without cluster effects, which is cheap, and go on from there with standard deviations of a half."""
     plain = sample.layout("none")
     vector, _ = _maximise(Likelihood(sample, plain, 1, pool), plain.pack(_first_guess(sample, plain)))
@@ -67,7 +67,7 @@ def estimate(sample: Sample, structure: str, nodes: int, pool: Pool) -> Estimate
     return fit
 
 
-def recheck(fit: Estimate, sample: Sample, nodes: int, pool: Pool) -> tuple[float, np.ndarray]:
+def recheck(fit: IncidenceFit, sample: Sample, nodes: int, pool: Pool) -> tuple[float, np.ndarray]:
     """The log likelihood at the estimates on a finer grid, and the Newton step towards that grid's maximum."""
     loglik, score = Likelihood(sample, fit.layout, nodes, pool)(fit.vector)
     return loglik, fit.vcov @ score - fit.step
@@ -114,7 +114,7 @@ def _maximise(likelihood: Likelihood, start: np.ndarray) -> tuple[np.ndarray, in
     return start + scale @ search.x, search.nit
 
 
-def _examine(likelihood: Likelihood, vector: np.ndarray, iterations: int, step: float = 1e-6) -> Estimate:
+def _examine(likelihood: Likelihood, vector: np.ndarray, iterations: int, step: float = 1e-6) -> IncidenceFit:
     """Difference the score for the information, and judge by it whether this is a maximum."""
     loglik, score = likelihood(vector)
     information, finite = np.empty((len(vector), len(vector))), True
@@ -125,4 +125,4 @@ def _examine(likelihood: Likelihood, vector: np.ndarray, iterations: int, step: 
     values, vectors = np.linalg.eigh((information + information.T) / 2)
     vcov = vectors / np.maximum(np.abs(values), FLAT) @ vectors.T
     converged = finite and values[0] > -CONVERGED and score @ vcov @ score < CONVERGED**2
-    return Estimate(likelihood.layout, vector, vcov, loglik, vcov @ score, bool(converged), iterations)
+    return IncidenceFit(likelihood.layout, vector, vcov, loglik, vcov @ score, bool(converged), iterations)

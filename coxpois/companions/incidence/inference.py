@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from coxpois.companions.incidence.data import People
-from coxpois.companions.incidence.estimation import Estimate
+from coxpois.companions.incidence.estimation import IncidenceFit
 from coxpois.companions.incidence.few_clusters import Allowance
 from coxpois.companions.incidence.model import Layout, Parameters
 from coxpois.inference.wald import Z95, critical_value, two_sided_p
@@ -20,7 +20,7 @@ ESTIMATE_MOVE = 0.2
 LOGLIK_MOVE = 1.0
 
 
-def coefficient_table(fit: Estimate, people: People, few: Allowance) -> tuple[pl.DataFrame, np.ndarray]:
+def coefficient_table(fit: IncidenceFit, people: People, few: Allowance) -> tuple[pl.DataFrame, np.ndarray]:
     """The table, and the covariance of its `coef` column."""
 
     def values(at: Parameters) -> np.ndarray:
@@ -45,7 +45,7 @@ def coefficient_table(fit: Estimate, people: People, few: Allowance) -> tuple[pl
     return frame.hstack(pl.DataFrame(columns, nan_to_null=True)), vcov
 
 
-def dispersion_table(fit: Estimate, level: str, warnings: Warnings) -> pl.DataFrame:
+def dispersion_table(fit: IncidenceFit, level: str, warnings: Warnings) -> pl.DataFrame:
     effects, names = fit.layout.effects, _effect_names(fit.layout)
     linked = fit.layout.free[effects] @ fit.layout.free[effects].T
     pairs = [(i, j) for i, j in combinations(range(len(effects)), 2) if linked[i, j]]
@@ -96,7 +96,7 @@ def _fisher_interval(correlation: np.ndarray, se: np.ndarray) -> np.ndarray:
         return np.tanh(np.arctanh(correlation) + np.outer([-Z95, Z95], se / (1 - correlation**2)))
 
 
-def _flag_singular(fit: Estimate, vanished: np.ndarray, warnings: Warnings) -> bool:
+def _flag_singular(fit: IncidenceFit, vanished: np.ndarray, warnings: Warnings) -> bool:
     names, rest = np.array(_effect_names(fit.layout)), np.array(fit.layout.effects)[~vanished]
     findings = [f"the variance of {name} is 0" for name in names[vanished]]
     values, vectors = np.linalg.eigh(_correlations(fit.parameters.covariance[np.ix_(rest, rest)]))
@@ -113,7 +113,7 @@ def _flag_singular(fit: Estimate, vanished: np.ndarray, warnings: Warnings) -> b
     return bool(findings)
 
 
-def flag_infinite(fit: Estimate, people: People, warnings: Warnings) -> None:
+def flag_infinite(fit: IncidenceFit, people: People, warnings: Warnings) -> None:
     """Where the likelihood only flattens out, Newton's step stays long, or the standard error is vast."""
     layout, ranges = fit.layout, np.ptp(people.sample.x, axis=0)[:, None]
     ranges[0] = 1
@@ -129,7 +129,7 @@ def flag_infinite(fit: Estimate, people: People, warnings: Warnings) -> None:
 
 
 def flag_coarse_grid(
-    fit: Estimate, nodes: int, finer: int, loglik: float, step: np.ndarray, warnings: Warnings
+    fit: IncidenceFit, nodes: int, finer: int, loglik: float, step: np.ndarray, warnings: Warnings
 ) -> float:
     """Returns the largest move of a coefficient or covariance on the finer grid, in its standard errors."""
 

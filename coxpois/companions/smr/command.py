@@ -10,6 +10,7 @@ from coxpois.companions.common.result import Result
 from coxpois.companions.common.running import companion
 from coxpois.companions.smr import heterogeneity, summary
 from coxpois.companions.smr.areas import Areas, Periods
+from coxpois.companions.smr.cohort import read_cohort
 from coxpois.companions.smr.counts import read_counts
 from coxpois.companions.smr.figures import area_map, funnel
 from coxpois.companions.smr.hidden import check_total, hide_counts
@@ -42,7 +43,7 @@ def run(options: Options) -> Result:
 
 @companion()
 def _run(options: Options, warnings: Warnings) -> Result:
-    areas = _read(options, warnings)
+    areas = read_cohort(options, warnings) if options.counts is None else read_counts(options, warnings)
     places, rule = _locate(options, areas, warnings), SmallCells.of(options)
     check_total(areas, rule)
     result = Result(method="smr", options=options, summary="", tables={})
@@ -96,23 +97,11 @@ def _check(options: Options) -> None:
         raise InputError("--locations and --boundaries each draw the map. Give one of them.")
     if options.boundary_id and not options.boundaries:
         raise InputError("--boundary-id names a column of --boundaries, which is not given.")
-    if (
-        options.primary is not None
-        and (options.locations or options.boundaries)
-        and not (options.clusters or options.area)
-    ):
+    if options.primary is not None and (options.locations or options.boundaries) and not options.clusters:
         given = "--locations" if options.locations else "--boundaries"
         raise InputError(f"{given} needs areas to place. Name their column with --clusters.")
     if options.nodes > MOST_NODES:
         raise InputError(f"--nodes takes at most {MOST_NODES}, not {options.nodes}. About 7 are enough.")
-
-
-def _read(options: Options, warnings: Warnings) -> Areas:
-    if options.counts is not None:
-        return read_counts(options, warnings)
-    from coxpois.companions.smr.cohort import read_cohort  # brings numba, which plain counts do without
-
-    return read_cohort(options, warnings)
 
 
 def _locate(options: Options, areas: Areas, warnings: Warnings) -> Locations | pl.DataFrame | None:

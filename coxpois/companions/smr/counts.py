@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from coxpois.companions.common.columns import LabelledRows, find_column, plain, positions, read_rows
+from coxpois.companions.common.columns import LabelledRows, find_column, plain, read_rows
 from coxpois.companions.smr.areas import Areas, Periods
 from coxpois.companions.smr.bands import band_limits
 from coxpois.companions.smr.options import Options
 from coxpois.companions.smr.reference import exchangeable_rates, pooled_rates
 from coxpois.errors import InputError
 from coxpois.messages import Warnings, count, listing
+from coxpois.runtime.factorize import lookup
 from coxpois.tables.open import Table
 from coxpois.tables.values import join_labels, to_labels
 
@@ -32,7 +33,7 @@ def read_counts(options: Options, warnings: Warnings) -> Areas:
     columns = _columns(table, options)
     rows = read_rows(table, "area", columns.area)
     keys = rows.frame[columns.area].unique(maintain_order=True)
-    area, remarks = positions(rows.frame[columns.area], keys), _check_repeats(rows, columns, keys.height)
+    area, remarks = lookup(rows.frame[columns.area], keys), _check_repeats(rows, columns, keys.height)
     if keys.height < 2:
         raise InputError(f"{table.name} has one area, '{rows.labels[0]}'. Comparing areas needs at least two.")
     observed = rows.amounts(columns.observed, whole=True)
@@ -182,7 +183,7 @@ def _levels(rows: LabelledRows, columns: list[str]) -> tuple[pl.DataFrame, np.nd
     for column in columns:
         rows.filled(column)
     levels = rows.frame[columns].unique(maintain_order=True)
-    return levels, positions(rows.frame[columns], levels)
+    return levels, lookup(rows.frame[columns], levels)
 
 
 def _cross(area: np.ndarray, level: np.ndarray, values: np.ndarray) -> np.ndarray:

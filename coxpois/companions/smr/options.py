@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from coxpois.companions.common.options import SAME_AS_CLUSTERS, CompanionOptions, Shared
+from coxpois.companions.common.options import CompanionOptions, Shared
 from coxpois.options.fields import COLUMN, FLAG, NUMBER, TABLE, Kind, choice, model_option, pairs, reuse, table_option
 from coxpois.options.fit import FitOptions
 
@@ -58,7 +58,6 @@ class Options(CompanionOptions):
     clusters: tuple[str, ...] = reuse(
         FitOptions, "clusters", help="The columns that name an area. Default for --counts: area.", group=_COUNTS
     )
-    area: tuple[str, ...] = reuse(FitOptions, "clusters", help=SAME_AS_CLUSTERS, group=_COUNTS)
     where: str | None = _shared("where", help="Keep the rows of --counts or --primary where this SQL condition holds.")
     observed: str | None = _counts(COLUMN, "The observed count. Default: observed, deaths or cases.")
     expected: str | None = _counts(COLUMN, "The expected count; with trials, the risk per trial. Default: expected.")

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from coxpois.companions.common.columns import find_column, is_blank, plain, positions
+from coxpois.companions.common.columns import find_column, is_blank, plain
 from coxpois.companions.smr.bands import band_limits
 from coxpois.companions.smr.options import Options
 from coxpois.errors import InputError
 from coxpois.messages import count, listing
+from coxpois.runtime.factorize import lookup
 from coxpois.tables.names import fold
 from coxpois.tables.open import Table
 from coxpois.tables.values import common_key, numbers
@@ -31,7 +32,7 @@ class Rates:
         """Each row's index on the first axis of `values`, for a batch of the primary."""
         if not self.forms:
             return np.zeros(frame.height, np.int64)
-        key = positions(pl.DataFrame([form(frame[name]) for name, form in self.forms.items()]), self.keys)
+        key = lookup(pl.DataFrame({name: form(frame[name]) for name, form in self.forms.items()}), self.keys)
         return np.where(key < 0, self.keys.height, key)
 
 
@@ -57,9 +58,9 @@ def read_rates(options: Options, primary: Table, roles: set[str | None]) -> Rate
     }
     for name in links:
         _refuse(table, is_blank(frame[name]), f"Column '{name}' is blank", "Fill it in, or remove the row.")
-    keyed = pl.DataFrame([forms[column](frame[name]) for name, column in links.items()])
+    keyed = pl.DataFrame({column: forms[column](frame[name]) for name, column in links.items()})
     keys = keyed.unique(maintain_order=True)
-    key = positions(keyed, keys) if links else np.zeros(table.height, np.int64)
+    key = lookup(keyed, keys) if links else np.zeros(table.height, np.int64)
     (ages, a), (periods, p) = _edges(table, frame, age), _edges(table, frame, period)
     values = np.full((key.max() + 2, len(ages), len(periods)), np.nan)
     cells = pl.Series(np.ravel_multi_index((key, a, p), values.shape))

@@ -27,9 +27,8 @@ def overall(areas: Areas) -> str:
         trials = areas.trials.sum(keepdims=True)
         line, interval = f"{line} in {count(trials[0], 'trial')}", exact_binomial(o, trials, e / trials)
     estimate, low, high = (ratio(values[0]) for values in interval)
-    line += (
-        f"; overall ratio {estimate} (95% interval {low} to {high}{' if areas are alike' * (len(areas.labels) > 1)})"
-    )
+    alike = " if areas are alike" if len(areas.labels) > 1 else ""
+    line += f"; overall ratio {estimate} (95% interval {low} to {high}{alike})"
     return "\n".join(["Standardized mortality ratios", *map(printable, areas.remarks), line])
 
 
@@ -37,7 +36,7 @@ def heterogeneity(variation: Heterogeneity, prior: str) -> str:
     binomial = "binomial" in variation.estimates
     rows = [
         [
-            method + " *" * (method == prior),
+            f"{method} *" if method == prior else method,
             number(value.mean),
             number(value.variance),
             f"{variation.shares[method]:.3f}",

@@ -9,6 +9,7 @@ from numpy.polynomial import hermite_e
 from scipy import optimize, special
 
 from coxpois.companions.smr.posterior import NORMAL, Posterior, deviation_grid
+from coxpois.companions.smr.quadrature import integrate
 from coxpois.inference.wald import Z95
 from coxpois.runtime.linalg import invert
 
@@ -52,8 +53,6 @@ class Likelihood:
         self.deviations = np.zeros(2)
 
     def __call__(self, parameters: np.ndarray) -> float:
-        from coxpois.companions.smr.quadrature import integrate  # brings numba, which plain counts do without
-
         if not np.allclose(parameters[2:], self.deviations, rtol=0.5, atol=0):
             self.modes[:] = 0  # the last modes are a good start only on about the same scale
         self.deviations = parameters[2:].copy()

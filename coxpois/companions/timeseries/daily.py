@@ -166,11 +166,10 @@ def _at_risk(
 
 def _refuse_repeats(rows: LabelledRows, roles: DailyRoles, key: np.ndarray) -> None:
     options = " or ".join(flag for flag, column in (("--clusters", roles.site), ("--age", roles.age)) if not column)
+    within = " in one age group" if roles.age else ""
     rows.refuse(
         ~pl.Series(key).is_first_distinct().to_numpy(),
-        lambda row: (
-            f"repeats the date {to_labels(rows.frame[roles.date])[row]}" + " in one age group" * bool(roles.age)
-        ),
+        lambda row: f"repeats the date {to_labels(rows.frame[roles.date])[row]}{within}",
         "Add such rows up" + (f", or name the column that tells them apart with {options}." if options else "."),
     )
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from coxpois.companions.common.options import SAME_AS_CLUSTERS, CompanionOptions, Shared
+from coxpois.companions.common.options import CompanionOptions, Shared
 from coxpois.options.fields import (
     COLUMN,
     FLAG,
@@ -39,7 +39,6 @@ class Options(CompanionOptions):
     outcomes: tuple[str, ...] = table_option(NAMES, "The columns of counts. Default: numeric columns with no role.", ())
     exposure: str | None = table_option(COLUMN, "The day's concentration. Default: exposure, pm25 or pm.")
     clusters: str | None = reuse(Shared, "clusters", help="The site. Default: site, city or county.")
-    site: str | None = table_option(COLUMN, SAME_AS_CLUSTERS)
     date: str | None = table_option(COLUMN, "The date, or a day number. Default: date.")
     age: str | None = reuse(Shared, "age", help="The age group. Default: age or age_group; with none, one group.")
     population: str | None = reuse(

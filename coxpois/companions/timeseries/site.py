@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.interpolate import BSpline
 
 from coxpois.companions.timeseries.poisson import SiteModel
-from coxpois.companions.timeseries.splines import natural_spline
 
 
 @dataclass(frozen=True)
@@ -38,3 +38,21 @@ class Site:
 
 def _spread(values: np.ndarray) -> np.ndarray:
     return np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1.0)
+
+
+def natural_spline(x: np.ndarray, df: int) -> sparse.csr_array:
+    """A basis that, with a constant, spans what R's `ns(x, df)` does: knots at quantiles, tied ones merged.
+
+    A row has at most four entries that are not 0, which is what makes a site's fit cheap.
+    """
+    knots = np.unique(np.quantile(x, np.linspace(0, 1, df + 1)))
+    if len(knots) < 2:
+        return sparse.csr_array((len(x), 0))
+    padded = np.pad(knots, 3, mode="edge")
+    count = len(knots) + 2
+    # The first and last B-splines are merged into their neighbours, so that the curvature is 0 at both ends.
+    left, right = BSpline(padded, np.eye(count), 3)(knots[[0, -1]], nu=2)
+    natural = np.eye(count)[:, 1:-1]
+    natural[0], natural[-1] = -left[1:-1] / left[0], -right[1:-1] / right[-1]
+    # The columns sum to 1, so one goes.
+    return sparse.csr_array(BSpline.design_matrix(x, padded, 3) @ sparse.csr_array(natural[:, 1:]))

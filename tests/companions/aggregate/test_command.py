@@ -23,7 +23,7 @@ def test_files_whose_codes_are_spelt_differently(aggregate, tables, tmp_path):
     written = pl.read_csv(tmp_path / "out/coefficients.csv")
     assert written["term"].to_list() == ["Intercept", "x", "URBAN"]
     np.testing.assert_allclose(written["coef"], aggregate(*tables).coefficients["coef"])
-    assert written["per"][1] == pytest.approx(np.ptp(np.quantile(sample["x"], [0.25, 0.75])))
+    assert written["per"][1] == pytest.approx(np.ptp(np.quantile(sample["x"], [0.25, 0.75], method="inverted_cdf")))
     assert pl.read_csv(tmp_path / "out/dispersion.csv")["level"].to_list() == ["individual", "aggregated"]
 
 

@@ -6,7 +6,7 @@ from scipy.stats import qmc
 
 from coxpois.companions.incidence import curves
 from coxpois.companions.incidence.curves import aalen_johansen, population, time_grid
-from coxpois.companions.incidence.estimation import Estimate
+from coxpois.companions.incidence.estimation import IncidenceFit
 from coxpois.companions.incidence.model import Layout
 from coxpois.companions.incidence.simulation import simulate_incidence
 from coxpois.errors import InputError
@@ -31,7 +31,7 @@ def test_population_agrees_with_monte_carlo(causes, structure):
 
 def test_thinning_the_covariates_hardly_moves_a_standard_error():
     layout = Layout(3, 2, "risk")
-    fit = Estimate(layout, some_vector(layout), np.eye(layout.size), 0.0, np.zeros(layout.size), True, 0)
+    fit = IncidenceFit(layout, some_vector(layout), np.eye(layout.size), 0.0, np.zeros(layout.size), True, 0)
     x = np.column_stack([np.ones(300), np.random.default_rng(1).normal(size=(300, 2))])
 
     def errors(most):

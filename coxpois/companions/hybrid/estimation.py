@@ -1,14 +1,15 @@
-"""Damped Newton steps for a hybrid likelihood, with the group intercepts eliminated by a Schur complement."""
+"""The maximum of a hybrid likelihood. Each Newton step eliminates the group intercepts by a Schur complement."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import logit
 
+from coxpois.companions.common.newton import maximise
 from coxpois.companions.hybrid.likelihood import Likelihood
 from coxpois.companions.hybrid.unsampled import Terms
 
-MOST_ITERATIONS = 100
 # On the Newton decrement, score' step. At this size the estimates are within 1e-5 standard errors, and the step that is
 # then taken squares that.
 TOLERANCE = 1e-10
@@ -17,7 +18,7 @@ LONGEST_STEP = 3.0
 
 
 @dataclass(frozen=True)
-class Estimate:
+class HybridFit:
     intercepts: np.ndarray
     shared: np.ndarray
     covariance: np.ndarray  # of the shared parameters, from the observed information
@@ -54,50 +55,43 @@ class Step:
         self.decrement = float(by_intercept @ self.intercepts + by_shared @ self.shared)
 
 
-def maximise(likelihood: Likelihood, methods: np.ndarray, start: Estimate | None = None) -> Estimate:
+def fit_hybrid(likelihood: Likelihood, methods: np.ndarray, start: HybridFit | None = None) -> HybridFit:
     """The maximum likelihood estimate. `methods` (groups,) says how each group's likelihood is computed."""
-    areas = likelihood.areas
-    intercepts = start.intercepts if start else logit(areas.cases / areas.size)
-    shared = start.shared if start else np.zeros(likelihood.width)
-    terms = likelihood.terms(intercepts, shared, methods)
-    step, iterations, settled = Step(terms), 0, False
-    while not settled and iterations < MOST_ITERATIONS:
-        moved = _search(likelihood, methods, intercepts, shared, terms, step)
-        settled = step.decrement < TOLERANCE
-        if moved is None:
-            break
-        intercepts, shared, terms = moved
-        step, iterations = Step(terms), iterations + 1
+    areas, groups = likelihood.areas, len(methods)
+    steps: list[Step] = []
+
+    @lru_cache(maxsize=1)  # the step from a point needs the terms that gave its value
+    @np.errstate(all="ignore")
+    def terms_at(point: tuple[float, ...]) -> Terms:
+        return likelihood.terms(np.array(point[:groups]), np.array(point[groups:]), methods)
+
+    def loglik(point: np.ndarray) -> float:
+        terms = terms_at(tuple(point))
+        return terms.value.sum() if np.isfinite(terms.hessian).all() else -np.inf
+
+    def newton_step(point: np.ndarray) -> tuple[np.ndarray, bool]:
+        steps.append(Step(terms_at(tuple(point))))
+        move = np.append(steps[-1].intercepts, steps[-1].shared)
+        return move / max(1, np.abs(move).max() / LONGEST_STEP), len(steps) > 1 and steps[-2].decrement < TOLERANCE
+
+    first = (start.intercepts, start.shared) if start else (logit(areas.cases / areas.size), np.zeros(likelihood.width))
+    # The value is a sum of logs of factorials, so its rounding grows with the population.
+    found = maximise(loglik, newton_step, np.append(*first), rounding=1e-13 * areas.size.sum())
+    step = steps[-1]
+    settled = found.converged or step.decrement < TOLERANCE
     # A parameter with no curvature at all has either run off or was never identified.
     diverging = settled & ((np.abs(step.shared) > 1e-2) | (np.diag(step.covariance) > 1e8))
-    return Estimate(
-        intercepts=intercepts,
-        shared=shared,
+    return HybridFit(
+        intercepts=found.point[:groups],
+        shared=found.point[groups:],
         covariance=step.covariance,
         intercept_information=step.information,
         intercept_slopes=step.slopes,
-        loglik=float(terms.value.sum()),
-        iterations=iterations,
+        loglik=float(loglik(found.point)),
+        iterations=found.iterations,
         converged=settled and step.concave,
         diverging=diverging,
     )
-
-
-def _search(
-    likelihood: Likelihood, methods: np.ndarray, intercepts: np.ndarray, shared: np.ndarray, terms: Terms, step: Step
-) -> tuple[np.ndarray, np.ndarray, Terms] | None:
-    """Halve the step until the likelihood does not fall."""
-    # The value is a sum of logs of factorials, so its rounding grows with the population.
-    least = terms.value.sum() - 1e-13 * likelihood.areas.size.sum()
-    length = LONGEST_STEP / max(np.abs(step.shared).max(), np.abs(step.intercepts).max(), LONGEST_STEP)
-    for _ in range(30):
-        trial = intercepts + length * step.intercepts, shared + length * step.shared
-        with np.errstate(all="ignore"):
-            trial_terms = likelihood.terms(*trial, methods)
-        if trial_terms.value.sum() >= least and np.isfinite(trial_terms.hessian).all():
-            return *trial, trial_terms
-        length /= 2
-    return None
 
 
 def smallest_exact(likelihood: Likelihood, approximation: str, exact: int) -> np.ndarray:
@@ -107,16 +101,16 @@ def smallest_exact(likelihood: Likelihood, approximation: str, exact: int) -> np
     return methods
 
 
-def settle(likelihood: Likelihood, tolerance: float = 0.01) -> list[tuple[int, Estimate]]:
+def settle(likelihood: Likelihood, tolerance: float = 0.01) -> list[tuple[int, HybridFit]]:
     """From the binomial form, make a further tenth of the groups exact, smallest first, until the fit settles.
 
     It has settled when two rounds running leave every estimate and standard error within `tolerance` standard errors
     of where they began. Returns each round's number of exact groups and its fit.
     """
     count = len(likelihood.areas.cases)
-    rounds: list[tuple[int, Estimate]] = []
+    rounds: list[tuple[int, HybridFit]] = []
     for exact in np.unique(np.ceil(np.linspace(0, count, 11)).astype(int)).tolist():
-        fit = maximise(likelihood, smallest_exact(likelihood, "binomial", exact), rounds[-1][1] if rounds else None)
+        fit = fit_hybrid(likelihood, smallest_exact(likelihood, "binomial", exact), rounds[-1][1] if rounds else None)
         rounds.append((exact, fit))
         recent = np.array([[earlier.shared, earlier.se] for _, earlier in rounds[-3:]])
         if len(recent) == 3 and (np.ptp(recent, axis=0) < tolerance * fit.se).all():
