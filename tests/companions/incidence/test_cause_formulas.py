@@ -32,7 +32,7 @@ def plain_loglik(values):
 
 
 def test_the_fit_is_the_maximum_of_the_plain_likelihood():
-    result = fit(DATA, formula="sex", cause_formula={2: "dose"}, nodes=15)
+    result = fit(DATA, formula="sex", cause_formula={2: "dose"}, nodes=15, large_sample=True)
     assert result.coefficients["cause", "term"].rows()[:4] == [
         (1, "Intercept"),
         (1, "sex"),

@@ -65,7 +65,7 @@ def test_three_causes():
 def test_without_censoring_or_risk_effects_the_odds_have_a_closed_form():
     """The likelihood then factors, and the risk part is a saturated multinomial logit."""
     data = simulate_incidence(300, 3, structure="time", censoring=None, **COMMON)
-    result = fit(data, formula="sex", structure="time", by="sex")
+    result = fit(data, formula="sex", structure="time", by="sex", large_sample=True)
     n = np.array([np.bincount(data.filter(sex=sex)["event"]) for sex in (0, 1)])
     odds, variance = np.log(n[:, 1:] / n[:, :1]), 1 / n[:, 1:] + 1 / n[:, :1]
     risk = result.coefficients.filter(part="risk")
