@@ -115,7 +115,7 @@ def _information(expected: FittedRows, directions: Array, effect_response: Array
         out += along * (with_z @ of_z - 2 * with_mean)
     if len(of_z):
         sums.add_row_exposures(a, rows.factor, hazards.hazard, each, z_by_row)
-    x, rest = block.x @ of_x, z_by_row @ of_z  # `rest` becomes each row's sum of expected events * (z - mean)
+    x, rest = block.x @ of_x, np.dot(z_by_row, of_z)  # `rest` becomes each row's sum of expected events * (z - mean)
     sums.add_row_vector_sums(-a, rows.factor, means, each, rest)
     if hazards.efron_correction is not None:  # those who fail in a tie miss part of its hazard
         tied = block.events[hazards.efron_correction[rows.event_time_index] > 0]

@@ -29,8 +29,8 @@ class Scatter:
     borrowed: Array  # (2, p, p) the borrowed variances: what chance gives, and what a unit variance of rates would
     residuals: Array  # of the other groups: the squares of m - E, what those two would give, and the residual df
     noise: Array  # the sum of the groups' noise, and of its square
-    variance: Array  # (p,) the sum of all the groups' variances
-    unsteadiness: Array  # (p,) half the variance of the sandwich's diagonal
+    moments: Array  # (4, p) the sums of the groups' variances and of their squares, and two of their overlap
+    leverage: float  # what the coefficients add to that of the groups that do not borrow
     largest: Array  # (p,) the most information that one group holds
 
     def __add__(self, other: "Scatter") -> "Scatter":
@@ -46,9 +46,11 @@ class Scatter:
     @np.errstate(all="ignore")
     def df(self, known: Array) -> Array:
         """Satterthwaite's, (p,), where `known` is a further part of each variance that needs no estimate."""
-        residual_df = self.residuals[-1] if self.residuals[-1] > 0.5 else np.inf
-        unsteadiness = self.unsteadiness + self.borrowed[0].diagonal() ** 2 / residual_df
-        return np.fmax(np.fmin((self.variance + known) ** 2 / unsteadiness, self.groups - 1), 1.0)
+        variance, squares, in_strata, in_coefficients = self.moments
+        # Residuals of groups that share a stratum or a coefficient are correlated, and so tell less than they seem to.
+        overlap = np.fmax(in_strata + in_coefficients**2 / self.leverage, 0.0)
+        borrowed = self.borrowed[0].diagonal() ** 2 / self.residuals[-1] if self.residuals[-1] > 0.5 else 0.0
+        return np.fmax(np.fmin((variance + known) ** 2 / (squares + overlap + borrowed), self.groups - 1), 1.0)
 
     def joint_df(self) -> float:
         """As many equal groups would tell as much."""
@@ -77,41 +79,41 @@ class Bread:
         own = (by_coefficients < DOMINANT * room) & (room > 1e-9)
         left = np.where(own, room - by_coefficients, 0.0)  # 1 - leverage
 
-        dfbeta, (variance, unsteadiness) = self.dfbeta(groups), np.zeros((2, len(self.columns)))
+        dfbeta, moments = self.dfbeta(groups), np.zeros((4, len(self.columns)))
         if self.correct:
             weight, variances = groups.noise / np.where(size > 0, size, np.inf), self.vcov.diagonal()[self.columns]
-            by_group = np.column_stack([size, weight, residual, left])
-            _correct(by_group, pull, groups.information, variances, dfbeta, variance, unsteadiness)
+            by_group = np.column_stack([size, weight, residual, groups.baseline_leverage, by_coefficients, left])
+            _correct(by_group, pull, groups.information, variances, dfbeta, moments)
         return Scatter(
             groups=len(size),
             sandwich=dfbeta.T @ dfbeta,
             borrowed=np.array([pull[~own].T * scale[~own] @ pull[~own] for scale in (groups.noise, size**2)]),
             residuals=np.array([residual**2 @ own, groups.noise @ left, size**2 @ left, left @ (size > 0)]),
             noise=np.array([groups.noise.sum(), groups.noise @ groups.noise]),
-            variance=variance,
-            unsteadiness=unsteadiness,
+            moments=moments,
+            leverage=by_coefficients @ own,
             largest=groups.information.max(axis=0),
         )
 
 
 @kernel
-def _correct(
-    by_group: Array, pull: Array, information: Array, variances: Array, dfbeta: Array, total: Array, unsteadiness: Array
-) -> None:
-    """Correct `dfbeta` in place, and add to `Scatter.variance` and `Scatter.unsteadiness`."""
+def _correct(by_group: Array, pull: Array, information: Array, variances: Array, dfbeta: Array, moments: Array) -> None:
+    """Correct `dfbeta` in place, and add to `Scatter.moments`."""
     for g in range(len(dfbeta)):
-        size, weight, residual, left = by_group[g]
-        # Residuals of groups that share a stratum or a coefficient are correlated, and so tell less than they seem to.
-        inflation, overlap = (1 / np.sqrt(left), (1 - left) / left) if left > 0 else (0.0, 0.0)
+        size, weight, residual, by_baseline, by_coefficients, left = by_group[g]
+        inflation = 1 / np.sqrt(left) if left > 0 else 0.0
         for j in range(len(variances)):
             between, moved = size * pull[g, j] ** 2, pull[g, j] * residual
             within = max(information[g, j] - between, 0.0)
-            total[j] += weight * (between + within)
             leverage = min(within / variances[j], DOMINANT)
             dfbeta[g, j] = moved * inflation + (dfbeta[g, j] - moved) / np.sqrt(1 - leverage)
             # What is borrowed, or has the model's variance for a floor, does not hang on this group's residual.
-            between, within = between if left > 0 else 0.0, within if leverage < DOMINANT else 0.0
-            unsteadiness[j] += weight**2 * ((between + within) ** 2 + between**2 * overlap)
+            own = (between if left > 0 else 0.0) + (within if leverage < DOMINANT else 0.0)
+            inflated = weight * between * inflation**2
+            moments[0, j] += weight * (between + within)
+            moments[1, j] += (weight * own) ** 2
+            moments[2, j] += inflated**2 * (by_baseline - (1 - left) ** 2)
+            moments[3, j] += inflated * by_coefficients
 
 
 @dataclass

@@ -29,14 +29,17 @@ def dense_sandwich(rows, terms, by, efron=False):
         information += mu.sum(axis=0)[:, None] * ((dense.x - means.mean(axis=0)) @ vcov) ** 2
     by_stratum = member @ (fitted[:, None] * (dense.stratum[:, None] == np.unique(dense.stratum)))
     expected, slopes, scores = member @ fitted + 1e-300, member @ slopes, member @ (scores - slopes)
-    hat = ((by_stratum**2 / by_stratum.sum(axis=0)).sum(axis=1) + ((slopes @ vcov) * slopes).sum(axis=1)) / expected
+    by_baseline = (by_stratum**2 / by_stratum.sum(axis=0)).sum(axis=1) / expected
+    hat = by_baseline + (by_coefficients := ((slopes @ vcov) * slopes).sum(axis=1) / expected)
     moved = slopes @ vcov * (member @ (dense.w * dense.event) / expected - 1)[:, None]
     between = (slopes @ vcov) ** 2 / expected[:, None]
     within = np.maximum(member @ information - between, 0)
     dfbeta = moved / np.sqrt(1 - hat)[:, None] + (scores @ vcov - moved) / np.sqrt(1 - within / vcov.diagonal())
     weight = member @ (dense.w * fitted) / expected
-    squares = (between + within) ** 2 + between**2 * (hat / (1 - hat))[:, None]
-    return dfbeta.T @ dfbeta, np.minimum((weight @ (between + within)) ** 2 / (weight**2 @ squares), len(hat) - 1)
+    variances, inflated = weight[:, None] * (between + within), between * (weight / (1 - hat))[:, None]
+    overlap = (by_baseline - hat**2) @ inflated**2 + (by_coefficients @ inflated) ** 2 / by_coefficients.sum()
+    df = variances.sum(axis=0) ** 2 / ((variances**2).sum(axis=0) + np.maximum(overlap, 0))
+    return dfbeta.T @ dfbeta, np.minimum(df, len(hat) - 1)
 
 
 def movers(cities=9):
