@@ -83,6 +83,11 @@ class Spline:
 class PenalisedSpline(Spline):
     """Its first column is the variable itself. The squares of the other coefficients add up to the penalty."""
 
+    @property
+    def stops_short(self) -> bool:
+        """Whether some values lie so far out that the knots stop short of them."""
+        return self.outside == "clip"
+
 
 def learn_curve(name: str, call: Node, expression: Node, passes: Passes) -> Polynomial | Spline:
     """Fix the basis of a `call` to poly or a spline. `passes` yields the values of its argument, `expression`."""
@@ -94,8 +99,11 @@ def learn_curve(name: str, call: Node, expression: Node, passes: Passes) -> Poly
     data = cache(lambda: Distribution(passes))  # given knots and bounds need no pass
     if call.op == "pspline":
         low, high = _knots(name, call.op, settings | {"knots": None, "df": None}, data, passes)
-        knots = tuple(np.linspace(low, high, settings["k"] - 2).tolist())
-        return PenalisedSpline(name, expression, knots, 3, tuple(map(tuple, _penalised(knots).tolist())), "linear")
+        bounded = settings["lower_bound"] is not None or settings["upper_bound"] is not None
+        ends = (low, high) if bounded else _range_without_outliers(data())
+        knots = tuple(np.linspace(*ends, settings["k"] - 2).tolist())
+        outside = "linear" if ends == (low, high) else "clip"
+        return PenalisedSpline(name, expression, knots, 3, tuple(map(tuple, _penalised(knots).tolist())), outside)
     knots = _knots(name, call.op, settings, data, passes)
     degree = settings.get("degree", 3)
     if call.op == "bs":
@@ -104,6 +112,21 @@ def learn_curve(name: str, call: Node, expression: Node, passes: Passes) -> Poly
         mixing = _natural(knots) if call.op == "ns" else _centred_cardinal(knots, data())
     outside = settings.get("extrapolation", "linear")
     return Spline(name, expression, knots, degree, tuple(map(tuple, mixing.tolist())), outside)
+
+
+def _range_without_outliers(data: Distribution) -> tuple[float, float]:
+    """The least and greatest values. One that lies very far out gives way to a point just beyond the bulk.
+
+    Evenly spaced knots would otherwise leave the bulk a single piece, and swing freely in the gap where nobody is.
+    The curve is level beyond that point, since on a straight line the outlier would pin the slope.
+    """
+    tail = float(np.clip(3 / data.total, 0.001, 0.05))
+    low, high = data.quantiles([tail, 1 - tail]).tolist()
+    bulk = high - low
+    return (
+        low - bulk / 10 if 0 < 3 * bulk < low - data.low else float(data.low),
+        high + bulk / 10 if 0 < 3 * bulk < data.high - high else float(data.high),
+    )
 
 
 def _monic(x: np.ndarray, shifts: Sequence[float], norms: Sequence[float]) -> list[np.ndarray]:

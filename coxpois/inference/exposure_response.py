@@ -11,6 +11,7 @@ from coxpois.blocks.prepare import PERCENTILES, PreparedData
 from coxpois.errors import InputError
 from coxpois.formula import BadValue, EncodedTerm, Encoding
 from coxpois.formula.categorical import Categorical
+from coxpois.formula.splines import PenalisedSpline
 from coxpois.inference.coefficients import joint_df, wald_test
 from coxpois.inference.nesting import centred_basis, in_column_space
 from coxpois.inference.record import ColumnKind, Record, Tables, WaldTest, all_coefficients, column_kinds
@@ -114,8 +115,7 @@ class Curve:
         By default the values run evenly over those in the cohort, and include the reference.
         """
         if values is None:
-            low, high = self.quantiles([0, 1])
-            values = np.union1d(np.linspace(low, high, POINTS), self.reference)
+            values = np.union1d(np.linspace(*self._range(), POINTS), self.reference)
         matrix, involved = self._estimable(np.asarray(values, float))
         log_hr = matrix @ self.beta[self.kept][involved]
         vcov = self.vcov[np.ix_(involved, involved)]
@@ -124,6 +124,14 @@ class Curve:
         with np.errstate(over="ignore"):
             ratios = {"hr": np.exp(log_hr), "hr_low": np.exp(log_hr - margin), "hr_high": np.exp(log_hr + margin)}
         return pl.DataFrame({"variable": [self.variable] * len(log_hr), "value": np.asarray(values, float), **ratios})
+
+    def _range(self) -> tuple[float, float]:
+        """That of the cohort's values, or of a pspline's knots where it stops short of outliers."""
+        for factor in (factor for term in self.contrast.terms for factor in term.factors):
+            if isinstance(factor, PenalisedSpline) and factor.stops_short and factor.expression.value == self.variable:
+                return factor.knots[0], factor.knots[-1]
+        low, high = self.quantiles([0, 1])
+        return low, high
 
     def nonlinearity(self) -> WaldTest | None:
         """The Wald test that the curve is straight over the cohort's values.

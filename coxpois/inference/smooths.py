@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from coxpois.formula import Encoding
+from coxpois.formula.splines import PenalisedSpline
 from coxpois.inference.fitted_model import FittedModel
 from coxpois.messages import Warnings
 from coxpois.random_effects.variance.variance_tests import boundary_p
@@ -54,7 +55,18 @@ def fit_smooth(
         warnings.add(text)
     if not settled:
         warnings.add("The smoothness of a pspline did not settle, so its curve is doubtful. Use ns() with a fixed df.")
+    _warn_of_outliers(encoding, warnings)
     return model
+
+
+def _warn_of_outliers(encoding: Encoding, warnings: Warnings) -> None:
+    for factor in dict.fromkeys(factor for term in encoding.terms for factor in term.factors):
+        if isinstance(factor, PenalisedSpline) and factor.stops_short:
+            warnings.add(
+                f"A few values in {factor.name} lie very far from the rest, so its curve runs from "
+                f"{factor.knots[0]:.4g} to {factor.knots[-1]:.4g} and is held level beyond. Check those values. If "
+                "they are true, smooth the logarithm, or give pspline its lower_bound and upper_bound."
+            )
 
 
 def _estimate(model: FittedModel) -> Estimate:

@@ -15,7 +15,7 @@ from tests.cohorts import assert_close, assert_same_estimates, fit
 from tests.dense import expand
 
 R, PEOPLE = json.loads(ANSWERS.read_text()), people()
-SURVEY = {"formula": "x + z", "weight": "w", "robust": "psu", "survey_strata": "region"}
+SURVEY = {"formula": "x + z", "weight": "w", "robust": "psu", "survey_strata": "region", "ties": "breslow"}
 
 
 @pytest.mark.parametrize(("case", "formula"), [("one", "pspline(x) + z"), ("two", "pspline(x) + pspline(v, k=10) + z")])
@@ -54,7 +54,7 @@ def test_under_random_effects_the_penalty_solves_its_equation_with_the_exact_inf
 def test_a_smooth_exposure_from_a_secondary_table_equals_expanded_rows_on_disk_too():
     rows, air = cohorts.cohort(people=500), cohorts.air()
     rows = rows.with_columns(event=pl.col("event") * (pl.col("x").abs() > 0.4))
-    options = {"formula": "pspline(pm, k=6) + pspline(x, k=6):C(smoker)"}
+    options = {"formula": "pspline(pm, k=6) + pspline(x, k=6):C(smoker)", "robust": "city"}
     with cohorts.budget(400_000, 100):
         linked = fit(rows, secondary=air, **options)
     assert_same_estimates(linked, fit(expand(rows, air, ["city"]).drop("row"), **options), 1e-5)
@@ -65,7 +65,7 @@ def test_a_robust_fit_doubts_a_smooth_term_only_as_a_whole_and_with_cause():
     """The few people in the tail of a skewed variable hold little of the information: the penalty holds the rest."""
     rows = PEOPLE.with_columns(u=pl.col("x").exp(), g=pl.int_range(pl.len()) % 60)
     assert fit(rows, formula="pspline(u) + z", robust="g").warnings == []
-    lopsided = rows.with_columns(g=pl.when(pl.col("x") > 0).then(0).otherwise("g"))
+    lopsided = rows.with_columns(g=pl.when(pl.col("x").abs() > 0.1).then(0).otherwise("g"))
     doubts = [text for text in fit(lopsided, formula="pspline(x)", robust="g").warnings if "rests on one" in text]
     assert doubts and all("of pspline(x) rests" in text for text in doubts)
 

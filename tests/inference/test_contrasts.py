@@ -18,7 +18,7 @@ def coefficient(fitted, term):
 
 @pytest.mark.parametrize("more", [{}, {"robust": "city"}, {"weight": "w"}, {"strata": "stage"}])
 def test_each_level_is_the_main_effect_with_that_reference(more):
-    model = {"formula": "pm25 * C(stage) + age", "per": {"pm25": 10}, **more}
+    model = {"formula": "pm25 * C(stage) + age", "per": {"pm25": 10}, "robust": "", "sandwich": "plain", **more}
     fitted = fit(**model)
     contrasts = fitted.tables["contrasts"]
     assert contrasts.select("term", "by", "level", "per").rows() == [("pm25", "stage", k, 10) for k in "123"]
@@ -27,11 +27,19 @@ def test_each_level_is_the_main_effect_with_that_reference(more):
     assert contrasts["p_interaction"].to_list() == pytest.approx([fitted.tables["joint_tests"]["p"][-1]] * 3)
 
 
-def test_with_random_effects_it_takes_the_fewest_degrees_of_freedom():
+def test_under_the_corrected_sandwich_the_reference_hardly_matters():
+    row = fit(formula="pm25 * sex").tables["contrasts"].row(1, named=True)
+    refit = fit(formula="pm25 * sex", reference={"sex": "m"}).coefficients.row(0, named=True)
+    assert row["se"] == pytest.approx(refit["robust_se"], rel=0.05)
+    assert row["df"] == pytest.approx(refit["df"], rel=0.3)
+
+
+def test_with_random_effects_it_has_the_degrees_of_freedom_of_the_sum():
     fitted = fit(formula="pm25 * sex", clusters="city")
-    row, df = fitted.tables["contrasts"].row(1, named=True), fitted.coefficients["df"].gather([0, 2]).min()
+    row, own = fitted.tables["contrasts"].row(1, named=True), fitted.coefficients["df"].gather([0, 2])
+    assert own.min() <= (df := row["df"]) < 2 * own.min()
     coef, se = fitted.coefficients["coef"].gather([0, 2]).sum(), np.sqrt(fitted.vcov[np.ix_([0, 2], [0, 2])].sum())
-    assert (row["df"], row["se"]) == pytest.approx((df, se))
+    assert row["se"] == pytest.approx(se)
     assert row["hr_high"] == pytest.approx(np.exp(coef + stats.t.ppf(0.975, df) * se))
 
 

@@ -28,7 +28,7 @@ def pieces(x):
     return np.c_[cubic(x), np.maximum(x - 0.4, 0) ** 3]
 
 
-@pytest.mark.parametrize("options", [{}, {"robust": "id"}])
+@pytest.mark.parametrize("options", [{"robust": ""}, {"robust": "id", "sandwich": "plain"}])
 @pytest.mark.parametrize(
     ("term", "basis"),
     [
@@ -72,8 +72,8 @@ def test_a_line_has_the_t_interval_of_its_coefficient_and_survives_saving(tmp_pa
 
 
 def test_a_curve_at_a_level_is_that_of_the_fit_with_the_level_as_reference():
-    fit = coxpois.fit(PEOPLE, formula="x * sex", curve={"x": 0}, curve_at={"sex": "M"})
-    row = coxpois.fit(PEOPLE, formula="x * sex", reference={"sex": "m"}).coefficients.row(0, named=True)
+    fit = coxpois.fit(PEOPLE, formula="x * sex", robust="", curve={"x": 0}, curve_at={"sex": "M"})
+    row = coxpois.fit(PEOPLE, formula="x * sex", robust="", reference={"sex": "m"}).coefficients.row(0, named=True)
     found = fit.curve("x", 0, values=[1], at={"sex": "m"}).row(0)[2:]
     assert found == pytest.approx((row["hr"], row["hr_low"], row["hr_high"]), rel=1e-7)
     assert "x against 0, where sex = m" in repr(fit)
@@ -94,6 +94,21 @@ def test_refused_before_fitting(formula, options, words, monkeypatch):
     monkeypatch.delattr("coxpois.solver.newton.solve")
     with pytest.raises(coxpois.InputError, match=words):
         coxpois.fit(PEOPLE, formula=formula, **options)
+
+
+@pytest.mark.parametrize("far", [-1e4, 300.0, 1e6])
+@pytest.mark.parametrize("fails", [False, True])
+def test_one_outlier_leaves_a_penalised_curve_its_bend_and_its_band(far, fails):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=3000)
+    life = rng.exponential(size=len(x)) / np.exp(0.5 * np.sin(1.5 * x))
+    x[0], life[0] = far, 0.3 if fails else 2
+    rows = pl.DataFrame({"x": x, "stop": np.minimum(life, 1), "event": life < 1, "city": np.arange(len(x)) % 40})
+    fit, without = (coxpois.fit(some, formula="pspline(x)", robust="city", curve={"x": 0}) for some in (rows, rows[1:]))
+    assert fit.tables["curves"]["hr_low"].min() > 0.01 and fit.tables["curves"]["hr_high"].max() < 100
+    assert len(fit.warnings) == 1 and "held level beyond" in fit.warnings[0] and not without.warnings
+    got, want = (each.curve("x", 0, values=[-2, -1, 1, 2]).drop("variable") for each in (fit, without))
+    np.testing.assert_allclose(got, want, rtol=0.1)
 
 
 def test_an_aliased_variable_has_no_curve():

@@ -13,12 +13,14 @@ from tests.dense import Dense, expand
 CITIES = 30
 ROWS = cohorts.with_extras(cohorts.cohort(people=900, cities=CITIES)).drop("id", "o")
 ROWS = ROWS.with_columns(level=(pl.col("city") * 7 % 11) / 5, region=pl.col("city") % 4)
+EVENT_WEIGHTS = ROWS.filter(event=1)["w"]
+ROWS = ROWS.with_columns(pl.col("w") * EVENT_WEIGHTS.sum() / (EVENT_WEIGHTS**2).sum())  # sampling weights' own scale
 SHAPES = {
     "strata": {"strata": "region", "formula": "level + x"},
     "age": {"origin": "born", "formula": "level + x"},
     "secondary": {"secondary": cohorts.air(cities=CITIES), "formula": "pm + x"},
 }
-EFFECTS = {"clusters": "city", "fix": {"city.variance": 0.2}, "weight": "w"}
+EFFECTS = {"clusters": "city", "fix": {"city.variance": 0.2}, "weight": "w", "weight_kind": "counts", "robust": "city"}
 
 
 @pytest.fixture(scope="module")
@@ -39,13 +41,13 @@ def fit_there(request):
 
     def fit(**options):
         with place() as where:
-            return cohorts.fit(ROWS, **EFFECTS, **options, **where)
+            return cohorts.textbook_fit(ROWS, **EFFECTS | options, **where)
 
     return fit
 
 
 def coefficients(rows, shape):
-    return cohorts.fit(rows, **EFFECTS, **SHAPES[shape]).coefficients["coef"].to_numpy()
+    return cohorts.textbook_fit(rows, **EFFECTS, **SHAPES[shape]).coefficients["coef"].to_numpy()
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -61,19 +63,18 @@ def test_dfbeta_is_the_slope_in_a_weight_and_a_clusters_influence_is_near_a_refi
 
 
 def test_the_robust_error_is_near_the_jackknife_whichever_information_is_reported():
-    observed, expected = (
-        cohorts.fit(ROWS, **EFFECTS, **SHAPES["strata"], information=i) for i in ("observed", "expected")
-    )
+    options = EFFECTS | SHAPES["strata"] | {"ties": "breslow"}
+    observed, expected = (cohorts.fit(ROWS, **options, information=i) for i in ("observed", "expected"))
     refits = np.array([coefficients(ROWS.filter(pl.col("city") != city), "strata") for city in range(CITIES)])
     ratio = observed.coefficients["robust_se"].to_numpy() / np.sqrt((CITIES - 1) * refits.var(axis=0))
-    assert ((ratio > 0.75) & (ratio < 1.05)).all()
+    assert ((ratio > 0.88) & (ratio < 1.05)).all()
     assert_close(expected.coefficients["robust_se"], observed.coefficients["robust_se"])
 
 
 @pytest.mark.parametrize("ties", ["breslow", "efron"])
 def test_a_fit_is_the_maximum_of_the_penalised_likelihood(ties, fit_there):
     """With log U as further coefficients, under the penalty sum(U - log U) / variance."""
-    fit = fit_there(ties=ties, **SHAPES["secondary"])
+    fit = fit_there(ties=ties, weight_kind="sampling", **SHAPES["secondary"])
     effects, cities = fit.random_effects["effect"].to_numpy(), fit.random_effects["cluster"].cast(int)
     rows = expand(ROWS.drop("born"), SHAPES["secondary"]["secondary"], ["city"])
     rows = rows.with_columns(**{f"in{city}": pl.col("city") == city for city in cities})
@@ -87,19 +88,6 @@ def test_a_fit_is_the_maximum_of_the_penalised_likelihood(ties, fit_there):
 
 def test_the_expected_information_under_efron_is_breslows_where_nothing_ties():
     rows = ROWS.with_columns(pl.col("stop") + pl.int_range(pl.len()) / 1e4)
-    fits = (
-        cohorts.fit(rows, **EFFECTS, **SHAPES["strata"], information="expected", ties=t) for t in ("efron", "breslow")
-    )
+    options = EFFECTS | SHAPES["strata"] | {"information": "expected", "weight_kind": "sampling"}
+    fits = (cohorts.fit(rows, **options, ties=t) for t in ("efron", "breslow"))
     cohorts.assert_same_estimates(*fits)
-
-
-def test_sampling_weights_are_told_the_scale_at_which_variances_are_right():
-    options = {"clusters": "city", "weight": "w", "formula": "x"}
-    events = ROWS.filter(event=1)["w"]
-    scale = events.sum() / (events**2).sum()
-    assert any(
-        f"too high. Multiply the weights by {scale:.3g}," in text for text in cohorts.fit(ROWS, **options).warnings
-    )
-    assert not any(
-        "Multiply" in text for text in cohorts.fit(ROWS.with_columns(pl.col("w") * scale), **options).warnings
-    )
