@@ -9,17 +9,16 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
-import polars as pl
 
 from coxpois.blocks.block import Block
 from coxpois.diagnostics.kaplan_meier import time_indices
 from coxpois.inference.fitted_model import FittedModel
+from coxpois.inference.group_sums import group_sums
 from coxpois.inference.sandwich import groups_are_rows, sum_by_code
 from coxpois.risk.block_terms import FittedRows, tally
 from coxpois.risk.hazards import Hazards
 from coxpois.risk.jobs import Job
 from coxpois.risk.matrix_kernels import Array
-from coxpois.runtime.partitions import hash_buckets
 
 _LINES = 1000  # of groups, handed on at a time
 
@@ -93,7 +92,7 @@ def trend_sums(model: FittedModel, spline: TimeSpline) -> TrendSums:
 
 @dataclass
 class _GroupTrends(Job):
-    """Sums by robust group, side by side as `_corrected_scores` takes them apart."""
+    """By robust group: the score residuals weighted by each spline column (s p), and the martingale residuals (s)."""
 
     spline: TimeSpline
     kept: Array  # the coefficients' places among the block's columns
@@ -115,68 +114,37 @@ class _GroupTrends(Job):
         if self.squared:
             flat = np.hstack(scores)
             return flat.T @ flat
-        deviations = expected.deviations(group, groups, rows.weight)[:, self.kept]
-        totals = tally(group, rows.weight * expected.events, groups)
-        return block.robust_groups.copy(), np.column_stack(
-            [*scores, *martingales, deviations, totals, np.zeros(groups)]
-        )
+        return block.robust_groups.copy(), np.column_stack([*scores, *martingales, np.zeros_like(scores[0])])
 
 
-class _StratumShares(Job):
-    """For each robust group in each stratum: its expected events over the root of the stratum's."""
-
-    def per_block(self, expected: FittedRows) -> pl.DataFrame:
-        block = expected.block
-        stratum = np.repeat(np.arange(len(block.stratum_rows) - 1), np.diff(block.stratum_rows))
-        deaths = np.add.reduceat(expected.hazards.deaths, block.stratum_times[:-1])
-        cells, cell = np.unique(block.robust_group.astype(np.int64) * len(deaths) + stratum, return_inverse=True)
-        group, stratum = np.divmod(cells, len(deaths))
-        events = tally(cell, expected.rows.weight * expected.events, len(cells))
-        part = events / np.sqrt(np.where(deaths > 0, deaths, 1.0))[stratum]
-        return pl.DataFrame({"code": block.robust_groups[group], "stratum": stratum, "part": part})
-
-
-def _own_baseline(model: FittedModel, width: int) -> Iterator[tuple[Array, Array]]:
-    """The groups' codes, and in the last of `width` columns their expected events times their share of their strata."""
-    cohort = model.cohort
-    buckets, count = model.buckets(24 * min(cohort.counts.rows, cohort.group_entries * cohort.counts.strata))
-    for strata, _, cells in model.run(_StratumShares()):
-        buckets.scatter(
-            cells.with_columns(pl.col("stratum") + strata.strata.start), hash_buckets(cells[["code"]], count)
-        )
-    for number in buckets.numbers:
-        bucket = buckets.take(number)
-        assert bucket is not None
-        cells = bucket.group_by("code", "stratum", maintain_order=True).sum()
-        groups = cells.group_by("code", maintain_order=True).agg(pl.col("part").pow(2).sum())
-        for some in groups.iter_slices(_LINES):
-            yield some["code"].to_numpy(), np.pad(some[["part"]].to_numpy(), ((0, 0), (width - 1, 0)))
-
-
-def _corrected_scores(sums: Array, size: int, terms: int) -> Array:
-    """The groups' scores (groups by s p), with the part restored that the baseline has absorbed.
+def _absorbed(model: FittedModel, before: int) -> Iterator[tuple[Array, Array]]:
+    """The groups' codes, `before` zeros, and the scores that the baseline absorbs per unit of martingale residual.
 
     A group's martingale residuals shrink by the root of 1 less its share of the risk sets, because its own events set
     the baseline. They enter its scores times its covariates' mean distance from those of the risk sets.
     """
-    scores, martingales, deviations, events, own = np.split(sums, np.cumsum([size * terms, size, terms, 1]), axis=1)
-    events = np.where(events > 0, events, np.inf)
-    # A group that is all of its strata has a share of 1, but no distance from their means either.
-    lost = 1 / np.sqrt(np.maximum(1 - own / events, 1e-6)) - 1
-    return scores + (martingales[:, :, None] * (lost * deviations / events)[:, None]).reshape(scores.shape)
+    for groups in group_sums(model, np.eye(len(model.terms), 1)):
+        # A group that is all of its strata has a share of 1, but no distance from their means either.
+        lost = 1 / np.sqrt(np.maximum(1 - groups.baseline_leverage, 1e-6)) - 1
+        scale = lost / np.where(groups.expected > 0, groups.expected, np.inf)
+        absorbed = scale[:, None] * groups.slopes[:, model.sweep.columns]
+        for first in range(0, len(absorbed), _LINES):
+            some = slice(first, first + _LINES)
+            yield groups.codes[some], np.pad(absorbed[some], ((0, 0), (before, 0)))
 
 
 def score_covariance(model: FittedModel, spline: TimeSpline, corrected: bool) -> tuple[Array, int]:
     """The robust covariance of `TrendSums.scores`, flattened (s p by s p), and the number of groups."""
     size, terms, by_row = len(spline.knots), len(model.terms), groups_are_rows(model)
     parts: Iterator[Any] = (part for _, _, part in model.run(_GroupTrends(spline, model.sweep.columns, by_row)))
-    covariance, groups, width = np.zeros((size * terms,) * 2), 0, size * terms + size + terms + 2
+    covariance, groups, width = np.zeros((size * terms,) * 2), 0, size * terms + size + terms
     if by_row:
         return sum(parts, covariance), model.cohort.counts.rows
     if corrected:
-        parts = chain(_own_baseline(model, width), parts)
+        parts = chain(_absorbed(model, width - terms), parts)
     for codes, sums in sum_by_code(model, parts, 2 * model.cohort.group_entries, width):
-        scores = _corrected_scores(sums, size, terms)
+        scores, martingales, absorbed = np.split(sums, [size * terms, width - terms], axis=1)
+        scores = scores + (martingales[:, :, None] * absorbed[:, None]).reshape(scores.shape)
         covariance += scores.T @ scores
         groups += len(codes)
     return covariance, groups

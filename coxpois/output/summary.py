@@ -14,6 +14,7 @@ from coxpois.output.formatting import (
     fill,
     interval,
     number,
+    p_text,
     p_value,
     printable,
     ratio,
@@ -177,7 +178,11 @@ def _levels(record: Record, tables: Tables) -> str:
 
 def variance_test_lines(tables: Tables) -> list[str]:
     tests = tables["variance_tests"].drop_nulls("p").iter_rows(named=True) if "variance_tests" in tables else ()
-    return [f"Test of no variance for {test['level']}: {test_text(test)}" for test in tests]
+    return [
+        f"Test of no variance for {test['level']}: chi-square {test['chi2']:,.2f}, against an even mixture of "
+        f"{test['df'] - 1} and {test['df']} df, {p_text(test['p'])}"
+        for test in tests
+    ]
 
 
 def plain_cox_cells(estimates: list[PlainEstimate], coefficients: pl.DataFrame, labelled: bool = False) -> Cells:
