@@ -5,6 +5,9 @@ that misses the extreme groups, or leaves one alone in its stratum, has less inf
 replicate's distance from the estimate is scaled to the cohort's information, and the interval takes Student's t.
 """
 
+from functools import reduce
+from operator import add
+
 import numpy as np
 import polars as pl
 
@@ -15,6 +18,8 @@ from coxpois.errors import InputError
 from coxpois.inference.bootstrap_refit import Replicates, find_groups
 from coxpois.inference.coefficients import increments
 from coxpois.inference.fitted_model import FittedModel
+from coxpois.inference.group_sums import group_sums
+from coxpois.inference.leverage import Bread
 from coxpois.inference.record import BootstrapRecord, Tables
 from coxpois.inference.wald import ratio_columns
 from coxpois.messages import Warnings, count, progress
@@ -88,14 +93,23 @@ def bootstrap(model: FittedModel, warnings: Warnings) -> tuple[Tables, Bootstrap
     return {"bootstrap": _table(model, np.reshape(distances, values.shape), groups), "bootstrap_draws": draws}, record
 
 
+def _df_of_groups(model: FittedModel) -> Array:
+    """Those of the corrected sandwich, (p,), whatever variance the fit has: both rest on the groups' residuals."""
+    if model.sandwich_df is not None:
+        return model.sandwich_df
+    columns, vcov = model.sweep.columns, np.zeros((model.sweep.width,) * 2)
+    vcov[np.ix_(columns, columns)] = model.observed_vcov
+    parts = map(Bread(vcov, columns, True).scatter, group_sums(model, np.eye(len(columns))))
+    return reduce(add, parts).df(np.zeros(len(columns)))
+
+
 @np.errstate(over="ignore")
 def _table(model: FittedModel, distances: Array, groups: int) -> pl.DataFrame:
     """Standard errors and intervals from the replicates' scaled distances from the estimate, replicates by p."""
     se, df = np.full((2, len(model.terms)), np.nan)
     if len(distances) > 1:
         se = distances.std(axis=0, ddof=1) * np.sqrt(groups / (groups - 1))
-        of_groups = np.full(len(se), groups - 1) if model.df is None else np.fmin(model.df, groups - 1)
-        df = 1 / (1 / of_groups + 1 / (len(distances) - 1))  # se is uncertain for both reasons
+        df = 1 / (1 / _df_of_groups(model) + 1 / (len(distances) - 1))  # se is uncertain for both reasons
     ratios = ratio_columns("hr", model.beta, se, increments(model.cohort)[model.plain.kept], df)
     columns = {"coef": model.beta, "se": se, **ratios, "replicates": [len(distances)] * len(se), "df": df}
     return pl.DataFrame({"term": model.terms, **columns}, nan_to_null=True)
