@@ -52,7 +52,7 @@ class Block:
     live: np.ndarray  # (intervals,) false where the time is left out, as a gap or by --where
     kept_cuts: np.ndarray  # the cuts; empty if they would outweigh the rows, and `cuts` then computes them each time
 
-    # (rows, 2): entry and exit, for the pooled Kaplan-Meier curve. Empty with one stratum, where lo and hi are enough.
+    # (rows, 2): entry and exit, for the pooled Kaplan-Meier curve and for the spans that predictions may cover.
     spans: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
 
     def __post_init__(self) -> None:

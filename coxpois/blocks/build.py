@@ -171,7 +171,7 @@ class SortedPart:
             times=times,
             tolerance=np.array([tolerance]),
             kept_cuts=cuts if len(cuts) <= _MOST_KEPT_CUTS * size else np.zeros(0, np.int32),
-            spans=np.column_stack([start, stop]) if len(self.event_times.rows) > 1 else np.zeros((0, 2)),
+            spans=np.column_stack([start, stop]),
             **series,
             **dict.fromkeys(("x", "z", "offset", "centre"), nothing),
         )

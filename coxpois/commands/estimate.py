@@ -103,7 +103,7 @@ def estimate(
         model, record, tables = _results(model, per, design, warnings)
         add_reader_tables(model, levels, record, tables, warnings)
         add_curves(record, tables, warnings)
-        add_impact(changes, record, tables, warnings)
+        add_impact(changes, model, record, tables, warnings)
         add_extras(model, record, tables, warnings)
     data.block_cache.passes.begin("Baseline")
     return record, tables, model
@@ -123,7 +123,7 @@ def _results(
     if model.random is not None:
         from coxpois.inference.random_effects import random_effect_tables
 
-        tables |= random_effect_tables(model.random)
+        tables |= random_effect_tables(model)
     record = make_record(model, robust, warnings)
     finish_poisson(model, record)
     return model, record, tables | eventless_strata(model)

@@ -14,6 +14,7 @@ from coxpois.options.postfit import PredictOptions
 from coxpois.output.atomic_folder import publish, write_csv
 from coxpois.output.fit_files import write_run
 from coxpois.output.formatting import fill, number, table, warning_list
+from coxpois.output.not_converged import mark_not_converged
 from coxpois.output.plots.axes import axis
 from coxpois.output.plots.coefficients import plotted_time, time_title
 from coxpois.output.plots.survival import MOST_CURVES, SurvivalCurve, survival_figure
@@ -65,11 +66,15 @@ class Prediction:
             for name, title in (("survival", "survival, %"), ("difference", "difference, points")):
                 if name == "survival" or shown[name].count():
                     header.append(title + " (95% interval)" * bool(shown["survival_se"].count()))
-                    columns.append([_percent(*row) for row in shown[name, f"{name}_low", f"{name}_high"].iter_rows()])
+                    rows = shown[name, f"{name}_low", f"{name}_high"].iter_rows()
+                    columns.append([self._blank() if row[0] is None else _percent(*row) for row in rows])
             against = f", against {curves[0]['scenario'][0]}" if curve is not curves[0] else ""
             title = fill(f"Exposure {curve['scenario'][0]}{against}") + "\n" if len(curves) > 1 else ""
             parts.append(title + table(header, zip(*columns, strict=True), left=0))
         return parts
+
+    def _blank(self) -> str:
+        return HIDDEN if self.options.min_cell or self.record["options"].get("min_cell") else ""
 
     def _time_title(self) -> str:
         unit = "years" if self.record["dates"] else self.record["options"].get("time_unit") or "time"
@@ -104,11 +109,11 @@ class Prediction:
                 if self.table.drop_nulls("survival")["time"].n_unique() > 1:
                     shared._figure().savefig(folder / "average.png", dpi=200)
             write_run(folder / "predictions.json", self.options, people, warnings=self.warnings, notes=self.notes)
+            if not self.record["converged"]:
+                mark_not_converged(folder)
 
 
-def _percent(estimate: float | None, low: float | None, high: float | None) -> str:
-    if estimate is None:
-        return HIDDEN
+def _percent(estimate: float, low: float | None, high: float | None) -> str:
     return f"{100 * estimate:.2f}" + ("" if low is None or high is None else f" ({100 * low:.2f} to {100 * high:.2f})")
 
 

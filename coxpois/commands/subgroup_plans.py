@@ -57,7 +57,7 @@ def joint_plan(plan: Plan, whole: Record) -> Plan:
     name, terms = column_of(plan), [tuple(map(_unpenalised, term)) for term in _terms_within(plan, whole)]
     reported = [field for field in fields(FitOptions) if field.metadata["group"] == "Results"]
     changes: dict[str, Any] = {field.name: field.metadata["default"] for field in reported}
-    changes |= {"per": {}, "reference": {}}
+    changes |= {"per": {}, "reference": {}, "scenario": plan.options.scenario}
     if not plan.varies([name]):  # a column that changes with time cannot make strata, and has only its main effect
         changes["strata"] = tuple(dict.fromkeys([*plan.roles.strata, name]))
         plan = replace(plan, roles=replace(plan.roles, strata=changes["strata"]))

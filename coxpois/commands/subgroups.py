@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -19,6 +19,7 @@ from coxpois.cohort.prepare import prepare_cohort
 from coxpois.cohort.problems import Problems
 from coxpois.commands.subgroup_plans import column_of, counting_plan, joint_plan, quoted, subgroup_plan
 from coxpois.errors import FitWarning, InputError
+from coxpois.inference.impact import impact_by
 from coxpois.inference.labels import find_labels
 from coxpois.inference.subgroups import SUBGROUPS, Tests, interaction_tests, subgroup_rows
 from coxpois.messages import Warnings, logger, note
@@ -185,8 +186,13 @@ def _fit_by(plan: Plan, by_plans: Sequence[Plan], fit_one: FitOne) -> Fit:
     whole._record["options"] |= {key: describe(options)[key] for key in ("out", "resume", "memory")}
     rows = subgroup_rows(whole._record, whole._record, whole._tables, {}, {})
     with closing(Scratch(options.scratch)) as scratch:
-        for by_plan, values in zip(by_plans, levels, strict=True):
-            rows += _add_subgroups(whole, by_plan, values, fit_one, scratch if options.out else None)
+        divisions = [
+            _add_subgroups(whole, by_plan, values, fit_one, scratch if options.out else None)
+            for by_plan, values in zip(by_plans, levels, strict=True)
+        ]
+        rows += [row for division in divisions for row in division.rows]
+        if impacts := [division.impact for division in divisions if division.impact is not None]:
+            whole._tables["impact"] = pl.concat(impacts)
         whole._tables["subgroups"] = pl.DataFrame(
             rows, SUBGROUPS | ({"hidden": pl.Boolean} if options.min_cell else {})
         )
@@ -197,14 +203,19 @@ def _fit_by(plan: Plan, by_plans: Sequence[Plan], fit_one: FitOne) -> Fit:
     return whole
 
 
-def _add_subgroups(
-    whole: Fit, plan: Plan, values: pl.Series, fit_one: FitOne, scratch: Scratch | None
-) -> list[dict[str, Any]]:
-    """Fit the subgroups of one column, and give their rows of the table. Their files wait in `scratch`, if any."""
+class _Division(NamedTuple):
+    """What one --by column adds to the whole cohort's tables."""
+
+    rows: list[dict[str, Any]]
+    impact: pl.DataFrame | None
+
+
+def _add_subgroups(whole: Fit, plan: Plan, values: pl.Series, fit_one: FitOne, scratch: Scratch | None) -> _Division:
+    """Fit the subgroups of one column. Their files wait in `scratch`, if any."""
     name, record = values.name, whole._record
     tables = [plan.primary, *(secondary.table for secondary in plan.secondaries)]
     record["labels"] = {**record.get("labels", {}), **find_labels([name], tables, plan.options.label).texts}
-    tests = _interaction_tests(whole, plan, fit_one)
+    tests, joint_impact = _joint_results(whole, plan, fit_one)
     fits: dict[str, Fit] = {}
     totals: dict[str, Mapping[str, Any]] = {}
     for value in _each(values):
@@ -227,7 +238,12 @@ def _add_subgroups(
     for level, fit in fits.items():  # an average of events over clusters would give a hidden count away
         told = [text for text in fit.warnings if level not in hidden or " average " not in text]
         _pass_on(told, f"In the subgroup {name} = {level}", whole)
-    return [row for level in totals for row in _keep(whole, name, level, fits.get(level), level in hidden, tests)]
+    rows = [row for level in totals for row in _keep(whole, name, level, fits.get(level), level in hidden, tests)]
+    if "impact" not in whole._tables:
+        return _Division(rows, None)
+    own = [None if level in hidden or level not in fits else fits[level] for level in totals]
+    impacts = [fit._tables["impact"] if fit and fit.converged else None for fit in own]
+    return _Division(rows, impact_by(name, whole._tables["impact"], impacts, joint_impact))
 
 
 def _keep(whole: Fit, name: str, level: str, fit: Fit | None, hidden: bool, tests: Tests) -> list[dict[str, Any]]:
@@ -241,20 +257,20 @@ def _keep(whole: Fit, name: str, level: str, fit: Fit | None, hidden: bool, test
     return [row | dict.fromkeys(("people", "events", "person_time") if hidden else ()) for row in rows]
 
 
-def _interaction_tests(whole: Fit, plan: Plan, fit_one: FitOne) -> dict[frozenset[str], float | None]:
-    """A joint fit that fails is no reason to lose the subgroups."""
+def _joint_results(whole: Fit, plan: Plan, fit_one: FitOne) -> tuple[Tests, pl.DataFrame | None]:
+    """The joint fit's tests of interaction, and its impact. Its failure is no reason to lose the subgroups."""
     name = column_of(plan)
     note(f"Fitting all the subgroups of {name} together, for the test of interaction.")
     try:
         with _quietly():
             joint = fit_one(joint_plan(plan, whole._record))
         if joint.converged:
-            return interaction_tests(joint._record, joint._tables, name)
+            return interaction_tests(joint._record, joint._tables, name), joint._tables.get("impact")
         reason = "It did not converge."
     except InputError as error:
         reason = str(error)
     _pass_on([reason], f"There is no test of interaction with {name}, for want of a joint fit", whole)
-    return {}
+    return {}, None
 
 
 def _without_data(fit: Fit, scratch: Scratch | None) -> Fit:

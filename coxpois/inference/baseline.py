@@ -9,7 +9,9 @@ import polars as pl
 
 from coxpois.blocks.block import Block
 from coxpois.inference.fitted_model import FittedModel
+from coxpois.inference.group_errors import group_error_tables
 from coxpois.inference.record import Record, Tables
+from coxpois.inference.support import follow_up_table, undetermined
 from coxpois.risk.hazards import Hazards
 from coxpois.risk.jobs import Job
 
@@ -47,6 +49,18 @@ class _BaselineTerms(Job):
         return log_hazard, variance, means + block.centre[stratum, :-1]
 
 
+@dataclass
+class _MeansAlong(Job):
+    """The risk sets' means of one combination of the blocks' columns, at each time index."""
+
+    weights: np.ndarray
+    means = True
+
+    def per_stratum_group(self, block: Block, hazards: Hazards) -> np.ndarray:
+        centres = np.repeat(block.centre[:, :-1] @ self.weights, np.diff(block.stratum_times))
+        return hazards.hazard_times_mean() @ self.weights / hazards.hazard + centres
+
+
 def _runs(stratum_times: np.ndarray, stride: int) -> tuple[np.ndarray, np.ndarray]:
     """The first time index of each run of up to `stride` event times within a stratum, and its stratum."""
     sizes = np.diff(stratum_times)
@@ -67,16 +81,39 @@ def baseline(model: FittedModel) -> pl.DataFrame:
 
 
 def baseline_tables(model: FittedModel) -> Tables:
-    """The baseline, with what the intervals of predictions need: `baseline_variance` and `baseline_means`.
+    """The baseline, with what predictions need: its errors, and where the data support them."""
+    tables = _tables(model, _stride(model)) | {"follow_up": follow_up_table(model)}
+    if model.cohort.robust and model.random is None and model.cohort.plan.options.sandwich != "plain":
+        tables |= group_error_tables(model)
+    if (direction := undetermined(model)).any():
+        columns = pl.Series(range(len(direction)), dtype=pl.UInt32)
+        tables["undetermined"] = pl.DataFrame({"column": columns, "weight": direction})
+        tables["baseline_variance"] = tables["baseline_variance"].with_columns(
+            undetermined=_means_along(model, direction)
+        )
+    return tables
 
-    Means are kept for each event time while there are few, and else for runs of them, so that a saved fit stays small.
+
+def _stride(model: FittedModel) -> int | None:
+    """Means are kept for each event time while there are few, and else for runs of them, so that a fit stays small.
+
     Where the strata alone are too many for the budget, as matched sets can be, there are none.
     """
     event_times, width = model.cohort.event_times, len(model.terms)
     with_events = int((np.diff(event_times.bounds) > 1).sum())
     if not width or 8 * 3 * width * with_events > model.cohort.budget.share(0.5):
-        return _tables(model, None)
-    return _tables(model, math.ceil((len(event_times.times) - len(event_times.rows)) * width / MOST_MEANS))
+        return None
+    return math.ceil((len(event_times.times) - len(event_times.rows)) * width / MOST_MEANS)
+
+
+def _means_along(model: FittedModel, direction: np.ndarray) -> np.ndarray:
+    """By the baseline's rows."""
+    event_times, weights = model.cohort.event_times, np.zeros(model.sweep.width)
+    weights[model.cohort.columns], means = direction, np.empty(len(event_times.times))
+    for group, values, _ in model.run(_MeansAlong(weights)):
+        if values is not None:
+            means[slice(*event_times.bounds[[group.strata.start, group.strata.stop]])] = values
+    return means[np.isfinite(event_times.times)]
 
 
 def _tables(model: FittedModel, stride: int | None) -> Tables:
@@ -98,7 +135,7 @@ def _tables(model: FittedModel, stride: int | None) -> Tables:
     labels = (label[stratum].rename(stratum_column(label.name)) for label in event_times.labels)
     tables = {
         "baseline": pl.DataFrame([*labels, *frame]),
-        "baseline_variance": pl.DataFrame({"relative_variance": variance[real]}),
+        "baseline_variance": pl.DataFrame({"relative_variance": variance[real] / model.cohort.effective_scale}),
     }
     if stride is not None:
         columns = {f"mean{j + 1}": column for j, column in enumerate(means.T)}

@@ -18,8 +18,10 @@ from coxpois.cohort.plan import Plan
 from coxpois.cohort.prepare import PreparedCohort
 from coxpois.formula import EncodedTerm, Encoding
 from coxpois.formula.scenario import Scenario
+from coxpois.inference.fitted_model import FittedModel
 from coxpois.inference.record import Record, Tables, all_coefficients
-from coxpois.inference.wald import critical_value
+from coxpois.inference.support import NEGLIGIBLE, undetermined
+from coxpois.inference.wald import combination_df, critical_value
 from coxpois.messages import Warnings, listing
 from coxpois.runtime.partitions import Buckets
 from coxpois.runtime.scratch import Scratch
@@ -105,11 +107,36 @@ def _at_events(cohort: PreparedCohort, plan: Plan, columns: list[str]) -> pl.Dat
     return pl.concat(frames).with_columns(pl.Series(ROW, np.flatnonzero(ends))).fill_nan(None)
 
 
-def add_impact(changes: list[Changes], record: Record, tables: Tables, warnings: Warnings) -> None:
+def add_impact(changes: list[Changes], model: FittedModel, record: Record, tables: Tables, warnings: Warnings) -> None:
     if changes:
-        table = pl.DataFrame([_impact(change, record, tables, warnings) for change in changes])
+        flat = undetermined(model)
+        table = pl.DataFrame([_impact(change, flat, record, tables, warnings) for change in changes]).fill_nan(None)
         shown = pl.Series(_shown(changes, record["options"].get("min_cell") or 0))
         tables["impact"] = table.with_columns(pl.when(shown).then(pl.exclude("scenario", "events")))
+
+
+def impact_by(
+    name: str, whole: pl.DataFrame, own: list[pl.DataFrame | None], joint: pl.DataFrame | None
+) -> pl.DataFrame:
+    """The sum of the subgroups' `own` tables. It is blank where one of those is, or is missing.
+
+    Subgroups may share clusters or robust groups, so the interval of s takes its relative width from their `joint` fit.
+    Without one, the subgroups' limits are added, which is wide enough however they are correlated.
+    """
+    names = ["events", "attributable", "low", "high"]
+    parts = [np.full((whole.height, 4), np.nan) if table is None else table[names].to_numpy() for table in own]
+    events, avoided, *limits = np.sum(parts, axis=0).T
+    if joint is not None:
+        total, estimate, *joint_limits = joint[names].to_numpy().T
+        scaled = events - (events - avoided) * (total - np.array(joint_limits)) / (total - estimate)
+        limits = np.where(np.isnan(estimate), limits, scaled)
+    events = np.where(np.isnan(avoided), whole["events"], events)
+    table = pl.DataFrame(dict(zip(names, [events, avoided, *limits], strict=True)), nan_to_null=True)
+    return (
+        whole[["scenario"]]
+        .hstack(table)
+        .with_columns(fraction=pl.col("attributable") / pl.col("events"), by=pl.lit(name))
+    )
 
 
 def _shown(changes: list[Changes], fewest: int) -> list[bool]:
@@ -123,39 +150,43 @@ def _shown(changes: list[Changes], fewest: int) -> list[bool]:
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _impact(changes: Changes, record: Record, tables: Tables, warnings: Warnings) -> dict[str, float | str]:
+def _impact(
+    changes: Changes, flat: np.ndarray, record: Record, tables: Tables, warnings: Warnings
+) -> dict[str, float | str]:
+    """NaN if the scenario moves an event along `flat`, the direction in which the fit is undetermined."""
     encoding, columns = Encoding.from_json(record["encoding"]), np.array(changes.columns, np.int64)
     beta, kept = all_coefficients(record, tables, encoding)
     events, avoided, gradient, moved = 0.0, 0.0, np.zeros(len(columns)), np.zeros(len(columns), bool)
+    supported = True
     for frame in changes.frames.pieces():
         weight, change = frame[WEIGHT].to_numpy(), frame.drop(WEIGHT).to_numpy()
         excess = np.expm1(change @ beta[columns])  # keeps its digits when few events are touched
         events, avoided = events + float(weight.sum()), avoided - float(weight @ excess)
         gradient += (weight * (1 + excess)) @ change
         moved |= change.any(axis=0)
+        supported &= bool((np.abs(change @ flat[columns]) <= NEGLIGIBLE).all())
     changes.frames.clear()
-    _warn(changes, [encoding.names[j] for j in columns[moved]], record, warnings)
+    if supported:
+        _warn(changes, bool(moved.any()), record, warnings)
+    else:
+        avoided = np.nan
+        warnings.add(
+            f"The scenario {changes.scenario.text} is left blank: its attributable events would rest on an aliased or "
+            f"infinite term ({listing([*record['aliased'], *record['infinite']], 5)})."
+        )
     used = moved & kept[columns]
     places, remaining = (np.cumsum(kept) - 1)[columns[used]], np.float64(events - avoided)
     vcov = np.array(record["covariance"], float).reshape(2 * [int(kept.sum())])[np.ix_(places, places)]
     df = tables["coefficients"]["df"].to_numpy()[places]
     se = np.sqrt(max(gradient[used] @ vcov @ gradient[used], 0.0)) / remaining
-    margin = critical_value(df[np.isfinite(df)].min(initial=np.inf)) * se
+    margin = critical_value(combination_df(gradient[None, used], vcov, df)[0]) * se
     low, high = (avoided - remaining * np.expm1([margin, -margin])).tolist()
     row: dict[str, float | str] = {"scenario": changes.scenario.text, "events": events, "attributable": avoided}
     return row | {"low": low, "high": high, "fraction": avoided / events}
 
 
-def _warn(changes: Changes, moved: list[str], record: Record, warnings: Warnings) -> None:
-    """`moved` names the design's columns that change at any event."""
+def _warn(changes: Changes, moved: bool, record: Record, warnings: Warnings) -> None:
     text = changes.scenario.text
-    if aliased := [name for name in moved if name in record["aliased"]]:
-        warnings.add(
-            f"The scenario {text} changes {listing(aliased)}, whose effect cannot be estimated and counts as 0. "
-            "Its attributable events leave that effect out, so do not report them."
-        )
-    if endless := [name for name in moved if name in record["infinite"]]:
-        warnings.add(f"The scenario {text} rests on {listing(endless)}, which may be infinite. Do not report it.")
     if not moved:
         warnings.add(f"The scenario {text} changes nothing for anyone who had the event. Check its values and units.")
     for name, ((low, high), (least, most)) in changes.ranges.items():

@@ -4,10 +4,13 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import polars as pl
 
+from coxpois.inference.effect_errors import EffectErrors, effect_errors
+from coxpois.inference.fitted_model import FittedModel
 from coxpois.inference.record import LevelRecord
-from coxpois.inference.wald import Z95
+from coxpois.inference.wald import Z95, critical_value
 from coxpois.random_effects.covariance.models import DistanceDecay
 from coxpois.random_effects.covariance.protocol import Parameter
 from coxpois.solver.random_fit import RandomSolution
@@ -15,9 +18,13 @@ from coxpois.solver.random_fit import RandomSolution
 _LARGEST_LOG = 300.0  # keeps the interval of a barely determined parameter finite
 
 
-def random_effect_tables(solution: RandomSolution) -> dict[str, pl.DataFrame]:
+def random_effect_tables(model: FittedModel) -> dict[str, pl.DataFrame]:
     """By the names of their files."""
-    tables = {"dispersion": dispersion_table(solution), "random_effects": effects_table(solution)}
+    solution = model.random
+    assert solution is not None
+    errors = effect_errors(model)
+    tables = {"dispersion": dispersion_table(solution), "random_effects": effects_table(solution, errors)}
+    tables |= errors.tables
     return tables | ({"variance_tests": variance_tests_table(solution)} if solution.variance_tests else {})
 
 
@@ -34,9 +41,13 @@ def dispersion_table(solution: RandomSolution) -> pl.DataFrame:
     return pl.DataFrame(rows, schema=schema, orient="row")
 
 
-def effects_table(solution: RandomSolution) -> pl.DataFrame:
-    """`expected` is at an effect of 1, so events / expected is the ratio that the effect shrinks."""
-    return pl.concat(
+def effects_table(solution: RandomSolution, errors: EffectErrors) -> pl.DataFrame:
+    """`expected` is at an effect of 1, so events / expected is the ratio that the effect shrinks.
+
+    `se` takes the baseline and the coefficients as known, and `log_se` does not. There is no interval where the
+    variances are estimated as 0, since they need not be so.
+    """
+    table = pl.concat(
         pl.DataFrame(
             {
                 "level": level.name,
@@ -49,6 +60,9 @@ def effects_table(solution: RandomSolution) -> pl.DataFrame:
         )
         for depth, level in enumerate(solution.structure.levels)
     )
+    margin = np.minimum(critical_value(errors.df) * errors.se, _LARGEST_LOG)
+    factor = pl.Series(np.where(errors.se > 0, np.exp(margin), np.nan), nan_to_null=True)
+    return table.with_columns(log_se=errors.se, low=pl.col("effect") / factor, high=pl.col("effect") * factor)
 
 
 def variance_tests_table(solution: RandomSolution) -> pl.DataFrame:

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from coxpois.formula import Encoding
-from coxpois.inference.coefficients import wald_test
+from coxpois.inference.coefficients import joint_df, wald_test
 from coxpois.inference.effects import effects
 from coxpois.inference.record import Record, Tables, exposures
 from coxpois.tables.names import fold
@@ -29,7 +29,7 @@ def interaction_tests(joint: Record, tables: Tables, by: str) -> dict[frozenset[
         names = [name for term in terms if variables <= set(term.variables) for name in term.names]
         tested = np.flatnonzero(np.isin(joint["terms"], names))
         if len(tested) and not set(names) & set(joint["infinite"]):
-            tests[variables] = wald_test(beta[tested], vcov[np.ix_(tested, tested)], df[tested])["p"]
+            tests[variables] = wald_test(beta[tested], vcov[np.ix_(tested, tested)], df[tested], joint_df(joint))["p"]
     return tests
 
 

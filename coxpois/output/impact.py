@@ -48,12 +48,23 @@ def _amount(value: float, row: dict[str, Any]) -> str:
     return f"{round(value, digits) + 0.0:,.{digits}f}"
 
 
+def _blank(record: Record) -> tuple[str, str]:
+    """What stands for a scenario without figures, and why."""
+    if record["options"].get("min_cell"):
+        return HIDDEN, "could give a small count away, or cannot be estimated"
+    return "not estimable", "rests on a coefficient that the data do not determine"
+
+
+def _by(row: dict[str, Any]) -> str:
+    return f", with each subgroup of {row['by']} under its own hazard ratios," if "by" in row else ""
+
+
 def impact_sentences(record: Record, tables: Tables) -> list[str]:
     sentences = []
     for row in tables["impact"].iter_rows(named=True) if "impact" in tables else ():
         if row["attributable"] is None:
             sentences.append(
-                f"The scenario {_shown(record, row['scenario'])} is {HIDDEN}: it could give a small count away."
+                f"The scenario {_shown(record, row['scenario'])}{_by(row)} is {': it '.join(_blank(record))}."
             )
             continue
         sign = -1 if row["attributable"] < 0 else 1
@@ -61,7 +72,7 @@ def impact_sentences(record: Record, tables: Tables) -> list[str]:
         events = f"{row['events']:,.0f} {'weighted ' * bool(record['roles']['weight'])}events"
         outcome = f"of the {events} would have been avoided" if sign > 0 else f"would have been added to the {events}"
         sentences.append(
-            f"{_supposition(record, row['scenario'])}, an estimated {_amount(size, row)} {outcome}, or "
+            f"{_supposition(record, row['scenario'])}{_by(row) or ','} an estimated {_amount(size, row)} {outcome}, or "
             f"{abs(row['fraction']):.1%} (95% interval {_amount(low, row)} to {_amount(high, row)} events)."
             + " The interval includes no change."
             * (low < 0 < high)
@@ -84,8 +95,10 @@ def impact_table(record: Record, tables: Tables) -> JournalTable:
     rows = []
     for row in tables["impact"].iter_rows(named=True):
         name = _supposition(record, row["scenario"]).removeprefix("Under the scenario ")
+        if "by" in row:
+            name += f", by {row['by']}"
         if row["attributable"] is None:
-            rows.append(Row([name, round(row["events"]), HIDDEN, HIDDEN]))
+            rows.append(Row([name, round(row["events"]), *2 * [_blank(record)[0]]]))
             continue
         estimate, low, high = (row[name] for name in ("attributable", "low", "high"))
         shares = [f"{100 * value / row['events']:.1f}" for value in (estimate, low, high)]

@@ -4,9 +4,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from coxpois.prediction.cumhaz_kernels import INTERVAL, ROW, TIME, add_entries_and_exits, fill_accrued
+from coxpois.inference.support import NEGLIGIBLE
+from coxpois.prediction.cumhaz_kernels import HI, INTERVAL, LO, ROW, TIME, add_entries_and_exits, fill_accrued
 from coxpois.prediction.lookup import BaselineLookup
+from coxpois.prediction.shared_errors import Shares
+from coxpois.prediction.support import FlatDirection
 from coxpois.prediction.uncertainty import Uncertainty
 
 
@@ -17,9 +21,10 @@ class Design:
     values: np.ndarray  # (rows or intervals, columns)
     places: np.ndarray  # (columns,) where each is among the coefficients
     log_risk: np.ndarray  # (rows or intervals,) -inf where no hazard accrues
+    flat: np.ndarray  # (rows or intervals,) how far along the `FlatDirection`
 
     def __getitem__(self, rows: slice) -> "Design":
-        return Design(self.values[rows], self.places, self.log_risk[rows])
+        return Design(self.values[rows], self.places, self.log_risk[rows], self.flat[rows])
 
 
 @dataclass(frozen=True)
@@ -28,11 +33,15 @@ class Accrual:
 
     row: np.ndarray  # (n,) position in the primary table
     shift: np.ndarray  # (n,) that of the row's stratum
+    cluster: np.ndarray  # (n,) the row of the fit's random effects that applies; -1 for an effect of 1
+    eventless: np.ndarray  # (n,) whether the row's stratum had no events
+    unfollowed: np.ndarray  # (n, T) whether the row has by then reached a time at which the fit had nobody at risk
     pieces: np.ndarray
     current: np.ndarray  # (n, T) the row's exposure interval at each time
     fixed: Design
     varying: Design
     baseline: BaselineLookup
+    direction: FlatDirection
 
     @cached_property
     def _log_scale(self) -> np.ndarray:
@@ -66,6 +75,45 @@ class Accrual:
         values = self.fixed.log_risk[:, None] + self.varying.log_risk[self.current]
         return np.where(np.isfinite(values), values, np.nan)
 
+    @cached_property
+    def undetermined(self) -> np.ndarray:
+        """(n, T) whether `cumhaz` rests on an aliased or infinite term: it has a slope where the fit is flat."""
+        if not self.direction.terms:
+            return np.zeros(self.current.shape, bool)
+        own = self.fixed.flat[self.pieces[:, ROW]] + self.varying.flat[self.pieces[:, INTERVAL]] - self.direction.floor
+        slope = self._up_to_times(self._hazard * own - self._accrued(self.direction.sums, 1))
+        return np.abs(slope) > NEGLIGIBLE * self.cumhaz
+
+    def shares(self, uncertainty: Uncertainty) -> Shares:
+        """With a line for each row and time."""
+        cluster = np.repeat(self.cluster, self.current.shape[1])
+        known = np.flatnonzero(cluster >= 0)
+        entries = self.cumhaz.ravel()[known], (known, cluster[known])
+        clusters = sparse.csr_array(entries, (len(cluster), uncertainty.shared.cluster_count))
+        return Shares(self._by_period(uncertainty.period_begins, uncertainty.period_ends), clusters)
+
+    def _by_period(self, begins: np.ndarray, ends: np.ndarray) -> sparse.csr_array:
+        """The pieces are cut again where the periods meet. A row's periods follow on from its first."""
+        size, times = self.current.shape
+        if not (len(begins) and len(self.pieces)):
+            return sparse.csr_array((size * times, len(begins)))
+        first, last = (
+            np.searchsorted(begins, at, side="right") - 1 for at in (self.pieces[:, LO], self.pieces[:, HI] - 1)
+        )
+        counts = last - first + 1
+        piece = np.repeat(np.arange(len(counts)), counts)
+        period = np.arange(len(piece)) - (np.cumsum(counts) - counts - first)[piece]
+        parts, hazard, own_first = self.pieces[piece], np.empty(len(piece)), np.full(size, len(begins) - 1)
+        parts[:, LO], parts[:, HI] = np.maximum(parts[:, LO], begins[period]), np.minimum(parts[:, HI], ends[period])
+        fill_accrued(parts, self._log_scale[piece], self.baseline.sums, hazard)
+        np.minimum.at(own_first, parts[:, ROW], period)
+        place = period - own_first[parts[:, ROW]]
+        width = int(place.max()) + 1
+        sums = np.bincount(self._cell[piece] * width + place, hazard, size * times * width)
+        sums = sums.reshape(size, times, width).cumsum(axis=1).reshape(-1, width)
+        line, place = np.nonzero(sums)
+        return sparse.csr_array((sums[line, place], (line, own_first[line // times] + place)), (len(sums), len(begins)))
+
     def _exposure_sums(self, column: int, uncertainty: Uncertainty) -> np.ndarray:
         """(n, T) the sum of hazard times one time-varying column."""
         values = self.varying.values[self.pieces[:, INTERVAL], column] - uncertainty.floor[self.varying.places[column]]
@@ -89,9 +137,11 @@ class Accrual:
         return slopes
 
     def add_weighted(
-        self, weight: np.ndarray, uncertainty: Uncertainty, changes: np.ndarray, covariates: np.ndarray
-    ) -> None:
-        """Add the rows, with `weight` (n, T), to the two arguments of `Uncertainty.of_total`."""
+        self, weight: np.ndarray, uncertainty: Uncertainty, changes: np.ndarray, covariates: np.ndarray,
+        clusters: np.ndarray,
+    ) -> None:  # fmt: skip
+        """Add the rows, with `weight` (n, T), to the arguments of `Uncertainty.of_total`."""
+        np.add.at(clusters, self.cluster[self.cluster >= 0], (weight * self.cumhaz)[self.cluster >= 0])
         add_entries_and_exits(self.pieces, np.exp(self._log_scale), weight, changes)
         fixed = self.fixed.values - uncertainty.floor[self.fixed.places]
         covariates[:, self.fixed.places] += (weight * self.cumhaz).T @ fixed

@@ -12,6 +12,7 @@ import polars as pl
 from coxpois.errors import InputError
 from coxpois.formula.scenario import Scenario
 from coxpois.inference.record import Tables
+from coxpois.inference.wald import critical_value
 from coxpois.messages import Warnings, count, note
 from coxpois.prediction.people import NewPeople
 from coxpois.prediction.times import spaced_times
@@ -19,25 +20,32 @@ from coxpois.prediction.uncertainty import Uncertainty
 from coxpois.tables.values import numbers
 
 AS_GIVEN = "as given"
+_NEGLIGIBLE = 0.001  # the share of people who may lack support, as in a small stratum. It bounds the error in survival
 
 
 @dataclass
 class _Curve:
-    """Weighted sums over people, by time: of survival, and the two arguments of `Uncertainty.of_total`."""
+    """Weighted sums over people, by time: of survival, of those without support, and for `Uncertainty.of_total`."""
 
     survival: np.ndarray
-    changes: np.ndarray
-    covariates: np.ndarray
+    unfollowed: np.ndarray
+    undetermined: np.ndarray
+    totals: tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def average(people: NewPeople, uncertainty: Uncertainty | None, warnings: Warnings) -> pl.DataFrame:
     spells, size = people.spells, people.time_count
     scenarios: list[Scenario | None] = [people.plan.versus, *people.plan.scenarios]
     steps, width = (len(people.baseline.sums), uncertainty.width) if uncertainty else (0, 0)
+    clusters = uncertainty.shared.cluster_count if uncertainty else 0
     what = "intervals at so many --times (fewer times, or --no-intervals, need less)"
-    people.budget.require(8 * steps * size * (len(scenarios) + 3), 0.4, what)
-    curves = [_Curve(np.zeros(size), np.zeros((steps, size)), np.zeros((size, width))) for _ in scenarios]
-    weight, histories = _weights(people), _histories(people, scenarios, warnings)
+    people.budget.require(8 * (steps + clusters) * size * (len(scenarios) + 4), 0.4, what)
+    weight = _weights(people)
+    entry, histories = _common_entry(people, weight), _histories(people, scenarios, warnings)
+    curves = [
+        _Curve(*np.zeros((3, size)), (np.zeros((steps, size)), np.zeros((size, width)), np.zeros((clusters, size))))
+        for _ in scenarios
+    ]
     done = np.bincount(spells.person, ~spells.empty) == 0  # those who enter too late to accrue any hazard
     done &= weight > 0
     for curve in curves:
@@ -57,9 +65,12 @@ def average(people: NewPeople, uncertainty: Uncertainty | None, warnings: Warnin
             cumhaz[several] = histories[history[several], number]
             survival = np.where(usable[:, None], weight[person, None] * np.exp(-cumhaz), 0.0)
             curve.survival += survival[counted].sum(axis=0)
+            curve.unfollowed += (usable * weight[person]) @ accrual.unfollowed
+            curve.undetermined += (usable * weight[person]) @ accrual.undetermined
             if uncertainty:
-                accrual.add_weighted(survival, uncertainty, curve.changes, curve.covariates)
+                accrual.add_weighted(survival, uncertainty, *curve.totals)
     _report(people, done, warnings)
+    _blank(people, curves, entry, weight[done].sum(), warnings)
     names = [scenario.text if scenario else AS_GIVEN for scenario in scenarios]
     return pl.concat(
         pl.DataFrame({"scenario": name, "time": people.times, "people": int(done.sum())}).hstack(
@@ -124,26 +135,46 @@ def _report(people: NewPeople, counted: np.ndarray, warnings: Warnings) -> None:
         raise InputError(f"No one in {people.plan.primary.name} is left to average over. " + " ".join(warnings))
     if left_out := int((~counted).sum()):
         warnings.add(f"The average leaves out {count(left_out, 'person', 'people')} with a dropped row or no weight.")
-    entry = (people.spells.entry - people.spells.clock[people.spells.first_rows])[counted]
-    if np.ptp(entry) > people.tolerance:
-        warnings.add(
-            "These people enter at different times, and each one's hazard counts only from their own entry, so the "
-            "average is no survival curve from one starting point. Give them all one start, or give --since-entry."
+
+
+def _common_entry(people: NewPeople, weight: np.ndarray) -> float:
+    """Each one's hazard counts from their own entry, so only those who enter together make one curve."""
+    entry = (people.spells.entry - people.spells.clock[people.spells.first_rows])[weight > 0]
+    entry = entry[~np.isnan(entry)]
+    if len(entry) and np.ptp(entry) > people.tolerance:
+        raise InputError(
+            f"The people of {people.plan.primary.name} enter at {len(np.unique(entry)):,} different times, so their "
+            "average is no survival curve. Give --since-entry with --times, such as 0:10:1, to follow each from their "
+            "own entry; or give them all one start in the table."
         )
+    return float(entry.max(initial=-np.inf))
+
+
+def _blank(people: NewPeople, curves: list[_Curve], entry: float, total: float, warnings: Warnings) -> None:
+    """Before entry, and where the fit gives no support."""
+    assert people.times is not None
+    unfollowed = curves[0].unfollowed > _NEGLIGIBLE * total
+    undetermined = np.array([curve.undetermined > _NEGLIGIBLE * total for curve in curves])
+    for curve, own in zip(curves, undetermined, strict=True):
+        curve.survival[unfollowed | own | (people.times < entry - people.tolerance)] = np.nan
+    blanks = [int(blank.sum()) for blank in (unfollowed, undetermined.any(axis=0))]
+    said = [f"averages at {count(times, 'time')}" if times else None for times in blanks]
+    people.warn_of_blanks(said[0], said[1], warnings)
 
 
 def _estimates(curve: _Curve, reference: _Curve, total: float, uncertainty: Uncertainty | None) -> pl.DataFrame:
     """Survival has its interval on the log scale, as one person's has."""
     survival, difference = curve.survival / total, (curve.survival - reference.survival) / total
-    se, difference_se = np.full((2, len(survival)), np.nan)
+    se, margin, critical = np.full((3, len(survival)), np.nan)
     if uncertainty:
-        se = np.sqrt(uncertainty.of_total(curve.changes, curve.covariates)) / total
-        apart = curve.changes - reference.changes, curve.covariates - reference.covariates
-        difference_se = np.sqrt(uncertainty.of_total(*apart)) / total
-    critical = uncertainty.critical if uncertainty else np.nan
+        own = uncertainty.of_total(*curve.totals)
+        se, critical = np.where(np.isnan(survival), np.nan, own.se / total), critical_value(own.df)
     if curve is reference:
         difference = np.full(len(survival), np.nan)
-    factor, margin = np.exp(critical * se / survival), critical * difference_se
+    elif uncertainty:
+        apart = uncertainty.of_total(*map(np.subtract, curve.totals, reference.totals))
+        margin = critical_value(apart.df) * apart.se / total
+    factor = np.exp(critical * se / survival)
     columns = {"survival": survival, "survival_se": se}
     columns |= {"survival_low": survival / factor, "survival_high": np.minimum(survival * factor, 1.0)}
     columns |= {"difference": difference, "difference_low": difference - margin, "difference_high": difference + margin}

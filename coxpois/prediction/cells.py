@@ -11,8 +11,7 @@ import polars as pl
 
 from coxpois.cohort.derived import derive
 from coxpois.errors import InputError
-from coxpois.inference.record import Record, Tables
-from coxpois.inference.wald import critical_value
+from coxpois.inference.record import Record
 from coxpois.messages import count, note
 from coxpois.options.fields import flag
 from coxpois.options.postfit import PredictOptions
@@ -33,12 +32,10 @@ def as_spells(record: Record, options: PredictOptions) -> tuple[Record, PredictO
     return {**record, "roles": {**record["roles"], "start": start, "stop": stop}}, replace(options, primary=primary)
 
 
-def cell_predictions(record: Record, tables: Tables, options: PredictOptions, spells: pl.DataFrame) -> pl.DataFrame:
+def cell_predictions(record: Record, options: PredictOptions, spells: pl.DataFrame) -> pl.DataFrame:
     """From the predictions under `as_spells`. Intervals are on the log scale, as those of R's predict.glm."""
-    df = tables["coefficients"]["df"].to_numpy()
-    critical = float(critical_value(df[np.isfinite(df)].min(initial=np.inf)))
     rate = spells["cumhaz"]
-    factor = (critical * spells["cumhaz_se"] / rate).exp().fill_nan(None)
+    factor = (spells["margin"] / rate).exp().fill_nan(None)
     time = _person_time(derive_again(record, replace(options, secondary=()), strict=False).tables[0], record)
     return spells[:, : spells.columns.index("time")].with_columns(
         relative_rate=spells["relative_hazard"],

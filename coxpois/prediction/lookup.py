@@ -51,7 +51,7 @@ class BaselineLookup:
     """The baseline hazards in the form that the kernels take.
 
     `shift` (S,) is the log of each stratum's largest hazard. Dividing by that keeps the sums within a float's range.
-    Strata without events come last, with no event times and a `last_time` of -inf.
+    Strata without events come last, with no event times.
     """
 
     def __init__(self, record: Record, tables: Tables) -> None:
@@ -59,13 +59,11 @@ class BaselineLookup:
         self.labels, self.bounds = stratum_bounds(record, baseline)
         self.times, log_hazard = (baseline[name].to_numpy(writable=True) for name in ("time", "log_hazard"))
         self.shift = np.maximum.reduceat(log_hazard, self.bounds[:-1])
-        self.last_time = self.times[self.bounds[1:] - 1]
         self.hazard = np.exp(log_hazard - np.repeat(self.shift, np.diff(self.bounds)))
         if (eventless := tables.get("eventless_strata")) is not None:
             self.labels = pl.concat([self.labels, pl.DataFrame(eventless.rows(), self.labels.schema, orient="row")])
             self.bounds = np.pad(self.bounds, (0, eventless.height), mode="edge")
             self.shift = np.pad(self.shift, (0, eventless.height))
-            self.last_time = np.pad(self.last_time, (0, eventless.height), constant_values=-np.inf)
         self.sums = running_sums(self.hazard, self.bounds)
 
     def strata(self, plan: Plan, rows: pl.DataFrame) -> np.ndarray:
@@ -100,20 +98,26 @@ class EffectLookup:
             whose = f"the predicted effect of each row's {self.levels[-1]}" if self.levels else "an average cluster"
             note(f"Predicting with {whose}.")
 
-    def log_effects(self, plan: Plan, rows: pl.DataFrame) -> np.ndarray:
+    def log_effects(self, clusters: np.ndarray) -> np.ndarray:
+        return np.log(np.append([] if self.table is None else self.table["effect"], 1.0))[clusters]
+
+    def clusters(self, plan: Plan, rows: pl.DataFrame) -> np.ndarray:
+        """Each row's place in the table of effects; -1 for an effect of 1."""
         codes, distinct = factorize(rows, self.levels)
-        effect = np.ones(distinct.height)
+        cluster = np.full(distinct.height, -1)
         for depth, level in enumerate(self.levels):
             assert self.table is not None
-            known, levels = self.table.filter(pl.col("level") == level), self.levels[: depth + 1]
+            known, levels = self.table.with_row_index().filter(pl.col("level") == level), self.levels[: depth + 1]
             index, labelled = (
                 self._match_paths(distinct[levels], known["cluster"]),
                 distinct[level].is_not_null().to_numpy(),
             )
-            cure = f"Give --effect {' or '.join([*levels[-2:-1], 'average'])} for a new {level}."
+            cure = (
+                f"Give --effect {' or '.join([*levels[-2:-1], 'average'])} for what is to be expected of a new {level}."
+            )
             _refuse_unseen(plan, rows, (labelled & (index < 0))[codes], levels, "cluster", cure)
-            effect[labelled] = known["effect"].to_numpy()[index[labelled]]
-        return np.log(effect)[codes]
+            cluster[labelled] = known["index"].to_numpy()[index[labelled]]
+        return cluster[codes]
 
     def _match_paths(self, labels: pl.DataFrame, paths: pl.Series) -> np.ndarray:
         """`labels` has a column for each level, whereas the fit names a cluster by its path, as in city/zip."""

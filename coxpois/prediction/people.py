@@ -14,13 +14,13 @@ from coxpois.cohort.exposure.intervals import Exposure
 from coxpois.cohort.exposure.join import Linked, link
 from coxpois.cohort.outcome import Outcome
 from coxpois.cohort.plan import Plan
-from coxpois.cohort.problems import Problems, time_label
+from coxpois.cohort.problems import Problems
 from coxpois.cohort.scan import analysis_time
 from coxpois.cohort.validate_rows import Cleaner
 from coxpois.formula import Encoding
 from coxpois.formula.scenario import Scenario
 from coxpois.inference.record import Record, Tables, all_coefficients
-from coxpois.messages import Warnings, count
+from coxpois.messages import Warnings, listing
 from coxpois.options.postfit import PredictOptions
 from coxpois.prediction.accrual import Accrual, Design
 from coxpois.prediction.chunks import chunks
@@ -29,7 +29,8 @@ from coxpois.prediction.lookup import BaselineLookup, EffectLookup
 from coxpois.prediction.made_columns import plan_with_made_columns
 from coxpois.prediction.newdata import with_scenarios
 from coxpois.prediction.spells import read_spells
-from coxpois.prediction.times import YEAR, chosen_times
+from coxpois.prediction.support import FlatDirection, FollowUp
+from coxpois.prediction.times import chosen_times
 from coxpois.runtime.arrays import read_only
 from coxpois.runtime.memory import Budget
 from coxpois.runtime.partitions import pack
@@ -37,6 +38,7 @@ from coxpois.runtime.scratch import Scratch
 
 _BATCH_BYTES = 32 << 20  # small enough to stay in the processor's cache, mostly
 _PIECE_BYTES = 120
+_BY_PERIOD = ("group_periods", "effect_periods")
 
 
 class _NewRowCleaner(Cleaner):
@@ -74,7 +76,9 @@ class NewPeople:
         self.times = chosen_times(options, record, self.baseline.times)
         self.spells = read_spells(self.plan, self.times, self.tolerance, options.since_entry)
         self.time_count = 1 if self.times is None else len(self.times)
-        self.late = self.eventless = 0  # rows that outlast their stratum's events, and rows whose stratum had none
+        self.follow_up = None if record["options"].get("count") else FollowUp(tables, self.baseline)
+        self.direction = FlatDirection(record, tables, self.encoding, self.baseline)
+        self.error_columns = max(tables[name].width if name in tables else 0 for name in _BY_PERIOD)
 
     def zeros(self, *shape: int) -> np.ndarray:
         """An array that lies in a scratch file if it is large for the budget."""
@@ -89,7 +93,6 @@ class NewPeople:
         cleaner = _NewRowCleaner(plan, problems, self.tolerance)
         exposures = [Exposure(plan, secondary, self.tolerance, problems) for secondary in plan.secondaries]
         coverage = Coverage(plan, exposures, problems)
-        self.late = self.eventless = 0
         for chunk in chunks(cleaner, exposures, self.budget, self.scratch):
             rows, linked = chunk.rows, None
             if exposures:
@@ -102,7 +105,8 @@ class NewPeople:
         for exposure in exposures:
             exposure.report(warnings)
         coverage.report(warnings)
-        self._warn_of_limits(warnings)
+        if not self.record["converged"]:
+            warnings.add("The fit did not converge, so its predictions cannot be trusted.")
 
     def _design(self, frame: pl.DataFrame, varying: bool, scenario: Scenario | None) -> Design:
         """Of either the time-varying terms or the others."""
@@ -112,30 +116,32 @@ class NewPeople:
             encoded = (
                 self.encoding.encode(frame, terms) if scenario is None else scenario.encode(self.encoding, frame, terms)
             )
-        values, columns = (
-            [v for v, j in zip(encoded, columns, strict=True) if self.kept[j]],
-            columns[self.kept[columns]],
+        matrix, kept = np.array(list(encoded), float).reshape(len(columns), frame.height).T, self.kept[columns]
+        log_risk, flat = matrix @ self.beta[columns], matrix @ self.direction.weights[columns]
+        return Design(
+            matrix if kept.all() else matrix[:, kept], np.cumsum(self.kept)[columns[kept]] - 1, log_risk, flat
         )
-        matrix = np.array(values, float).reshape(len(columns), frame.height).T
-        return Design(matrix, np.cumsum(self.kept)[columns] - 1, matrix @ self.beta[columns])
 
     def _exposure_design(self, linked: Linked | None, scenario: Scenario | None) -> Design:
         if linked is None:
-            return Design(np.zeros((1, 0)), np.zeros(0, np.int64), np.zeros(1))
+            return Design(np.zeros((1, 0)), np.zeros(0, np.int64), np.zeros(1), np.zeros(1))
         used = linked.uses > 0
         design = self._design(linked.values.filter(used), True, scenario)
         values, log_risk = np.zeros((len(used), len(design.places)), order="F"), np.full(len(used), -np.inf)
-        values[used], log_risk[used] = design.values, design.log_risk
-        return Design(values, design.places, log_risk)
+        flat = np.zeros(len(used))
+        values[used], log_risk[used], flat[used] = design.values, design.log_risk, design.flat
+        return Design(values, design.places, log_risk, flat)
 
     def _batches(
         self, rows: pl.DataFrame, linked: Linked | None, scenarios: Sequence[Scenario | None]
     ) -> Iterator[list[Accrual]]:
         baseline, size, row = self.baseline, rows.height, rows[ROW].to_numpy()
-        stratum, stop = baseline.strata(self.plan, rows), analysis_time(rows, STOP)
-        offset = self.effects.log_effects(self.plan, rows) + (rows[OFFSET].to_numpy() if OFFSET in rows.columns else 0)
-        self.eventless += int(np.isinf(baseline.last_time[stratum]).sum())
-        self.late += int((stop > baseline.last_time[stratum] + self.tolerance).sum())
+        stratum, cluster = baseline.strata(self.plan, rows), self.effects.clusters(self.plan, rows)
+        start, stop, clock = analysis_time(rows, START), analysis_time(rows, STOP), self.spells.clock[row]
+        offset = self.effects.log_effects(cluster) + (rows[OFFSET].to_numpy() if OFFSET in rows.columns else 0)
+        times = np.array([np.inf]) if self.times is None else self.times
+        followed = self.follow_up.ends(stratum, start) + self.tolerance if self.follow_up else stop
+        eventless = np.diff(baseline.bounds)[stratum] == 0
         # Without an exposure table, every row lies in one endless interval that adds nothing to its risk.
         origin, (first, last), ends = np.zeros(size), np.zeros((2, size), np.int64), np.array([np.inf])
         if linked is not None:
@@ -143,41 +149,45 @@ class NewPeople:
             if linked.calendar and ORIGIN in rows.columns:
                 origin = rows[ORIGIN].to_numpy()
         varying = [self._exposure_design(linked, scenario) for scenario in scenarios]
-        by_row = [analysis_time(rows, START), stop, origin, self.spells.clock[row], stratum, first, last]
-        shared = [ends, baseline.times, baseline.bounds, np.array([np.inf]) if self.times is None else self.times]
+        by_row = [start, stop, origin, clock, stratum, first, last]
+        shared = [ends, baseline.times, baseline.bounds, times]
         most_pieces = last - first + self.time_count
-        row_bytes = _PIECE_BYTES * most_pieces + 8 * (len(self.beta) + 4) * (self.time_count + 1)
+        row_bytes = _PIECE_BYTES * most_pieces + 8 * (len(self.beta) + 4 + 3 * self.error_columns) * (
+            self.time_count + 1
+        )
         for batch in pack(row_bytes, min(_BATCH_BYTES, self.budget.share(0.05))):
             some = slice(batch.start, batch.stop)
             pieces = np.empty((most_pieces[some].sum(), 5), np.int64)
             current = np.empty((len(batch), self.time_count), np.int64)
             arrays = map(read_only, [*(array[some] for array in by_row), *shared])
             pieces = pieces[: cut_pieces(*arrays, self.tolerance, pieces, current)]
+            unfollowed = np.minimum(clock[some, None] + times, stop[some, None]) > followed[some, None]
+            alike = (
+                row[some],
+                baseline.shift[stratum[some]],
+                cluster[some],
+                eventless[some],
+                unfollowed,
+                pieces,
+                current,
+            )
             accruals = []
             for scenario, exposure in zip(scenarios, varying, strict=True):
                 fixed = self._design(rows[some], False, scenario)
                 fixed = replace(fixed, log_risk=fixed.log_risk + offset[some])
-                shift = baseline.shift[stratum[some]]
-                accruals.append(Accrual(row[some], shift, pieces, current, fixed, exposure, baseline))
+                accruals.append(Accrual(*alike, fixed, exposure, baseline, self.direction))
             yield accruals
 
-    def _warn_of_limits(self, warnings: Warnings) -> None:
-        record = self.record
-        if not record["converged"]:
-            warnings.add("The fit did not converge, so its predictions cannot be trusted.")
-        if record["infinite"]:
-            warnings.add(f"Predictions that rest on {', '.join(record['infinite'])} mean nothing: it may be infinite.")
-        if self.eventless:
-            warnings.add(f"The hazard is 0 for {count(self.eventless, 'row')} whose stratum had no events in the fit.")
-        if late := self.late - self.eventless:
-            time, origin = self.baseline.last_time.max(), record["roles"]["origin"]
-            last = f"{time / YEAR:.4g}y" if record["dates"] and origin else time_label(time, record["dates"])
-            where = (
-                f"its stratum's last event time (at most {last})"
-                if record["roles"]["strata"]
-                else f"the last event time, {last}"
-            )
+    def warn_of_blanks(self, unfollowed: str | None, undetermined: str | None, warnings: Warnings) -> None:
+        """Each argument says what is blank for that cause, if anything is."""
+        if unfollowed:
+            where = "in their stratum" if self.record["roles"]["strata"] else "in the cohort"
             warnings.add(
-                f"Follow-up runs past {where} in {count(late, 'row')}. The fit knows no hazard beyond that, so it adds "
-                "none, and survival there is an upper bound."
+                f"Left blank: {unfollowed}, as follow-up reaches times at which nobody was at risk {where}. The fit's "
+                "follow_up.parquet has the times that it covers."
+            )
+        if undetermined:
+            warnings.add(
+                f"Left blank: {undetermined} that would rest on an aliased or infinite term "
+                f"({listing(self.direction.terms, 5)})."
             )

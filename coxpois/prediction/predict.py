@@ -6,24 +6,30 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+from scipy import sparse
 
 from coxpois.cohort.plan import Plan
 from coxpois.errors import InputError
 from coxpois.inference.record import Record, Tables
-from coxpois.messages import Warnings, note
+from coxpois.inference.wald import critical_value
+from coxpois.messages import Warnings, count, note
 from coxpois.options.postfit import PredictOptions
 from coxpois.prediction.accrual import Accrual
 from coxpois.prediction.average import average, without_small_steps
 from coxpois.prediction.cells import as_spells, cell_predictions
 from coxpois.prediction.people import NewPeople, PredictionWarnings
-from coxpois.prediction.uncertainty import Uncertainty, interval_limits, why_no_intervals
+from coxpois.prediction.shared_errors import Errors, Shares
+from coxpois.prediction.uncertainty import Uncertainty, why_no_intervals
 from coxpois.runtime.scratch import Scratch
+
+_HISTORY_LINES = 20_000  # people with several rows, times their times, whose errors are found at once
+_QUANTILES = 2000
 
 
 class Predicted(NamedTuple):
     table: pl.DataFrame
     warnings: list[str]
-    notes: list[str]  # what the intervals allow for, or why there are none
+    notes: list[str]  # why there are no intervals, and what --min-cell hides
 
 
 def predict(record: Record, tables: Tables, options: PredictOptions) -> Predicted:
@@ -33,13 +39,13 @@ def predict(record: Record, tables: Tables, options: PredictOptions) -> Predicte
         return _predict(record, tables, options)
     spells_record, spells_options = as_spells(record, options)
     predicted = _predict(spells_record, tables, spells_options)
-    return predicted._replace(table=cell_predictions(record, tables, options, predicted.table))
+    return predicted._replace(table=cell_predictions(record, options, predicted.table))
 
 
 def _predict(record: Record, tables: Tables, options: PredictOptions) -> Predicted:
     warnings, scratch = PredictionWarnings(), Scratch(options.scratch)
     lacking = why_no_intervals(record, tables)
-    notes = [] if not options.intervals else [lacking] if lacking else interval_limits(record)
+    notes = [lacking] if lacking and options.intervals else []
     try:
         with warnings.collecting():  # what reading the files warns of
             people = NewPeople(record, tables, options, scratch)
@@ -49,8 +55,8 @@ def _predict(record: Record, tables: Tables, options: PredictOptions) -> Predict
     finally:
         scratch.close()
     if options.average and (fewest := max(options.min_cell or 0, record["options"].get("min_cell") or 0)):
-        table = without_small_steps(table, people, tables, fewest)
-        if table["survival"].null_count():
+        blank, table = table["survival"].null_count(), without_small_steps(table, people, tables, fewest)
+        if table["survival"].null_count() > blank:
             notes.append(f"Survival is hidden at times that would show a step of 1 to {fewest - 1:,} events.")
     for text in notes:
         note(text)
@@ -73,26 +79,51 @@ def _check_options(options: PredictOptions) -> None:
         raise InputError("--versus takes one COL=SQL. Give the others with --scenario.")
 
 
-class _Variances:
-    """Of each person's cumulative hazard, (people, times). The slopes of those with several rows wait to be summed."""
+class _Errors:
+    """Of each person's cumulative hazard, (people, times). What those with several rows need waits to be summed."""
 
     def __init__(self, people: NewPeople, uncertainty: Uncertainty) -> None:
-        self.uncertainty, self.spells = uncertainty, people.spells
-        self.values = np.zeros((len(self.spells.first_rows), people.time_count))
-        self.slopes = people.zeros(len(self.spells.several), people.time_count, uncertainty.width)
+        self.uncertainty, self.spells, self.times = uncertainty, people.spells, people.time_count
+        shape = len(self.spells.first_rows), self.times
+        self.found = Errors(np.zeros(shape), np.full(shape, np.inf))
+        self.variance = np.zeros((len(self.spells.several), self.times))
+        self.slopes = people.zeros(*self.variance.shape, uncertainty.width)
+        self.shares: list[tuple[np.ndarray, Shares]] = []  # with each line's place in `variance`
 
     def add(self, accrual: Accrual) -> None:
-        slopes, history = accrual.slopes(self.uncertainty), self.spells.history[accrual.row]
-        variance = accrual.baseline_variance(self.uncertainty)
-        variance += np.where(history[:, None] < 0, self.uncertainty.from_coefficients(slopes), 0.0)
-        np.add.at(self.values, self.spells.person[accrual.row], variance)
-        np.add.at(self.slopes, history[history >= 0], slopes[history >= 0])
+        variance, slopes = accrual.baseline_variance(self.uncertainty), accrual.slopes(self.uncertainty)
+        shares, history = accrual.shares(self.uncertainty), self.spells.history[accrual.row]
+        self._settle(self.spells.person[accrual.row], variance, slopes, shares)
+        if (several := history >= 0).any():
+            np.add.at(self.variance, history[several], variance[several])
+            np.add.at(self.slopes, history[several], slopes[several])
+            lines = np.flatnonzero(np.repeat(several, self.times))
+            places = history[lines // self.times] * self.times + lines % self.times
+            self.shares.append((places, Shares(*(part[lines] for part in shares))))
 
-    def errors(self) -> np.ndarray:
-        for at in range(0, len(self.slopes), step := 1 + 100_000 // max(self.slopes[:1].size, 1)):
-            whole = self.uncertainty.from_coefficients(self.slopes[at : at + step])
-            self.values[self.spells.several[at : at + step]] += whole
-        return np.sqrt(self.values)
+    def _settle(self, people: np.ndarray, variance: np.ndarray, slopes: np.ndarray, shares: Shares) -> None:
+        errors = self.uncertainty.shared.errors(
+            variance.ravel(), slopes.reshape(variance.size, self.uncertainty.width), shares
+        )
+        self.found.se[people], self.found.df[people] = (values.reshape(variance.shape) for values in errors)
+
+    def finish(self) -> Errors:
+        if self.shares:
+            places = np.concatenate([places for places, _ in self.shares])
+            adding = sparse.csr_array(
+                (np.ones(len(places)), (places, np.arange(len(places)))), (self.variance.size, len(places))
+            )
+            summed = [
+                adding @ sparse.vstack(parts, "csr") for parts in zip(*(each for _, each in self.shares), strict=True)
+            ]
+            step = 1 + _HISTORY_LINES // self.times
+            for at in range(0, len(self.variance), step):
+                some, shares = (
+                    slice(at, at + step),
+                    (part[at * self.times : (at + step) * self.times] for part in summed),
+                )
+                self._settle(self.spells.several[some], self.variance[some], self.slopes[some], Shares(*shares))
+        return self.found
 
 
 def _individual(people: NewPeople, uncertainty: Uncertainty | None, warnings: Warnings) -> pl.DataFrame:
@@ -100,23 +131,46 @@ def _individual(people: NewPeople, uncertainty: Uncertainty | None, warnings: Wa
     plan, spells, times = people.plan, people.spells, people.times
     cumhaz, log_relative = np.full((2, plan.primary.height, people.time_count), np.nan)
     cumhaz[spells.empty] = 0.0
-    variances = _Variances(people, uncertainty) if uncertainty else None
+    errors, eventless = _Errors(people, uncertainty) if uncertainty else None, np.zeros(len(spells.first_rows), bool)
+    unfollowed = undetermined = 0
     for (accrual,) in people.follow([None], warnings):
-        cumhaz[accrual.row], log_relative[accrual.row] = accrual.cumhaz, accrual.log_relative
-        if variances:
-            variances.add(accrual)
+        cumhaz[accrual.row] = np.where(accrual.unfollowed | accrual.undetermined, np.nan, accrual.cumhaz)
+        log_relative[accrual.row] = np.where(accrual.undetermined, np.nan, accrual.log_relative)
+        eventless[spells.person[accrual.row[accrual.eventless]]] = True
+        unfollowed += int(accrual.unfollowed.any(axis=1).sum())
+        undetermined += int(accrual.undetermined.any(axis=1).sum())
+        if errors:
+            errors.add(accrual)
+    blanks = (f"predictions for {count(rows, 'row')}" if rows else None for rows in (unfollowed, undetermined))
+    people.warn_of_blanks(next(blanks), next(blanks), warnings)
+    if eventless.any():
+        warnings.add(
+            f"The hazard is 0, and has no interval, for {count(eventless.sum(), 'person', 'people')} in strata that "
+            "had no events in the fit."
+        )
     if times is None:
         row, time = spells.first_rows, spells.stop
     else:
         cumhaz, log_relative = spells.by_person(times, cumhaz, log_relative)
         row, time = np.repeat(spells.first_rows, len(times)), np.tile(times, len(spells.first_rows))
-    se = np.where(np.isfinite(cumhaz), variances.errors() if variances else np.nan, np.nan)
-    margin = se * (uncertainty.critical if uncertainty else np.nan)
+    se, df = errors.finish() if errors else (np.nan, np.inf)
+    se = np.where(np.isfinite(cumhaz) & ~eventless[:, None], se, np.nan)
+    margin = se * _critical_values(df)
     values = {"time": time, "relative_hazard": np.exp(log_relative), "log_relative_hazard": log_relative}
     values |= {"cumhaz": cumhaz, "survival": np.exp(-cumhaz), "cumhaz_se": se}
     values |= {"survival_low": np.exp(-cumhaz - margin), "survival_high": np.exp(np.minimum(margin - cumhaz, 0.0))}
+    if people.record["options"].get("count"):
+        values["margin"] = margin
     columns = [pl.Series(name, column.ravel(), nan_to_null=True) for name, column in values.items()]
     return pl.DataFrame([pl.Series("row", row), *_ids(plan, row, ["row", *values]), *columns])
+
+
+def _critical_values(df: np.ndarray | float) -> np.ndarray:
+    """Student's quantile is slow, and smooth in 1 / df, so that of millions is read from a table."""
+    known = np.unique(df)
+    if len(known) > _QUANTILES:
+        known = np.append(np.geomspace(known[0], 1e7, _QUANTILES), np.inf)
+    return np.interp(-1 / np.asarray(df), -1 / known, critical_value(known))
 
 
 def _ids(plan: Plan, row: np.ndarray, taken: Sequence[str]) -> list[pl.Series]:

@@ -1,41 +1,43 @@
-"""What a fit knows of the error in a cumulative hazard, as R's `survfit` counts it.
+"""What a fit knows of the error in a cumulative hazard.
 
 Someone with risk r and covariates x has the cumulative hazard H = sum of r h, over the baseline's steps h. Its variance
 is sum of r^2 var(h), plus g'Vg, where V is the coefficients' covariance and g = sum of r h (x - the risk set's means).
+Robust groups and random effects add errors that many steps share.
 """
 
 import numpy as np
+from scipy import sparse
 
 from coxpois.inference.record import Record, Tables
-from coxpois.inference.wald import critical_value
 from coxpois.prediction.cumhaz_kernels import ROUNDOFF, SUM, running_sums, subtract_mean_sums
+from coxpois.prediction.effect_errors import EffectErrors
 from coxpois.prediction.lookup import BaselineLookup
+from coxpois.prediction.shared_errors import CoefficientErrors, Coefficients, Errors, GroupErrors, Shares
 
 
 def why_no_intervals(record: Record, tables: Tables) -> str | None:
-    if "baseline_variance" not in tables:
-        return "There are no intervals: this fit was saved without the baseline hazard's variance. Fit it again."
-    if record["terms"] and "baseline_means" not in tables:
-        return "There are no intervals: the fit's --memory was too little for its strata's means. Fit again with more."
-    return None
-
-
-def interval_limits(record: Record) -> list[str]:
-    """What the intervals of this fit leave out."""
-    limits = []
+    needed = ["baseline_variance", "baseline_means"] if record["terms"] else ["baseline_variance"]
     if record["levels"]:
-        limits.append(
-            "The intervals allow for the error in the coefficients, clustering included, and in the baseline hazard "
-            "given the clusters' effects. They take those effects as known, so can be too narrow for a level of "
-            "survival, most of all with few or small clusters."
-        )
-    elif record["robust"]:
-        weights = ", and weights as counts of people" if record["roles"]["weight"] else ""
-        limits.append(
-            "The intervals use the coefficients' robust covariance. As in R's survfit, the baseline hazard's part "
-            f"takes rows as independent{weights}, so they can be too narrow."
-        )
-    return limits
+        needed.append("effect_errors")
+    elif record["robust"] and record["options"].get("sandwich") != "plain":
+        needed.append("group_periods")
+    if all(name in tables for name in needed):
+        return None
+    if "follow_up" in tables:
+        return "There are no intervals: the fit's --memory was too little for so many strata. Fit again with more."
+    return "There are no intervals: this fit was saved without all that they need. Fit it again."
+
+
+def _shared_errors(
+    record: Record, tables: Tables, baseline: BaselineLookup
+) -> CoefficientErrors | GroupErrors | EffectErrors:
+    vcov = np.array(record["covariance"], float).reshape(2 * [len(record["terms"])])
+    coefficients = Coefficients(vcov, tables["coefficients"]["df"].to_numpy())
+    if record["levels"]:
+        return EffectErrors(record, tables, coefficients)
+    if "group_periods" in tables:
+        return GroupErrors(tables, coefficients, baseline.bounds)
+    return CoefficientErrors(coefficients)
 
 
 class Uncertainty:
@@ -43,9 +45,11 @@ class Uncertainty:
 
     def __init__(self, record: Record, tables: Tables, baseline: BaselineLookup) -> None:
         self.baseline, self.width = baseline, len(record["terms"])
-        self.vcov = np.array(record["covariance"], float).reshape(self.width, self.width)
-        df = tables["coefficients"]["df"].to_numpy()
-        self.critical = float(critical_value(df[np.isfinite(df)].min(initial=np.inf)))
+        self.shared = _shared_errors(record, tables, baseline)
+        # Each period's first and last row of the running sums.
+        stratum = np.searchsorted(baseline.bounds, self.shared.first_rows, side="right") - 1
+        self.period_begins = self.shared.first_rows + stratum
+        self.period_ends = np.append(self.shared.first_rows, len(baseline.hazard))[1:] + stratum
         self.variance = baseline.hazard**2 * tables["baseline_variance"].to_series().to_numpy()
         self.variance_sums = running_sums(self.variance, baseline.bounds)
         saved = tables["baseline_means"] if self.width else None
@@ -75,17 +79,17 @@ class Uncertainty:
         if self.width:
             subtract_mean_sums(pieces, risk, self.baseline.sums, *self._runs, slopes)
 
-    def from_coefficients(self, slopes: np.ndarray) -> np.ndarray:
-        """g'Vg for each g along the last axis."""
-        flat = slopes.reshape(int(np.prod(slopes.shape[:-1])), self.width)
-        return np.maximum(np.einsum("ij,ij->i", flat @ self.vcov, flat), 0.0).reshape(slopes.shape[:-1])
+    def of_total(self, changes: np.ndarray, covariates: np.ndarray, clusters: np.ndarray) -> Errors:
+        """By time, of a weighted sum of people's cumulative hazards.
 
-    def of_total(self, changes: np.ndarray, covariates: np.ndarray) -> np.ndarray:
-        """(times,) the variance of a weighted sum of people's cumulative hazards.
-
-        `changes` is what `add_entries_and_exits` filled, and `covariates` (times, p) the same sum of r h x.
+        `changes` is what `add_entries_and_exits` filled, `covariates` (times, p) the same sum of r h x, and `clusters`
+        (clusters, times) the sum itself in each cluster.
         """
         bounds = self.baseline.bounds
         at_risk = np.delete(np.cumsum(changes, axis=0), bounds[1:] + np.arange(len(bounds) - 1), axis=0)
-        expected = np.add.reduceat(at_risk * self.baseline.hazard[:, None], self.first_rows)
-        return self.variance @ at_risk**2 + self.from_coefficients(covariates - expected.T @ self.means)
+        hazards = at_risk * self.baseline.hazard[:, None]
+        slopes = covariates - np.add.reduceat(hazards, self.first_rows).T @ self.means
+        periods = np.add.reduceat(hazards, self.shared.first_rows)
+        periods[np.abs(periods) < 1e-12 * np.abs(periods).max(axis=0, initial=0)] = 0  # what the running sum has left
+        shares = Shares(sparse.csr_array(periods.T), sparse.csr_array(clusters.T))
+        return self.shared.errors(self.variance @ at_risk**2, slopes, shares)

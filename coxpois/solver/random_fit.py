@@ -33,6 +33,7 @@ class RandomSolution:
     observed_vcov: np.ndarray  # from the observed information, which influence always takes
     effect_response: np.ndarray  # b, leaves by p: how far the log effects fall as each coefficient rises
     df: np.ndarray | None  # by coefficient; None where no dispersion parameter is estimated off its bounds
+    level_df: float  # that of the effects' overall level
     loglik: float
     converged: bool
     stuck: bool  # not converged, for a cause that a warning names and that more iterations would not cure
@@ -49,7 +50,6 @@ class RandomSolution:
     level_effects: list[np.ndarray]  # for each level, by cluster
     level_errors: list[np.ndarray]
     algebra: Algebra  # I + QD at the estimates
-    directions: np.ndarray  # leaves by k: the fixed effects' design, which holds the baseline's leading directions
 
 
 def solve_random(
@@ -119,6 +119,7 @@ def _conclude(run: Picard, options: FitOptions, warnings: Warnings) -> RandomSol
         effect_response=observed.response,
         between=_share_between_leaves(run),
         df=uncertainty.df,
+        level_df=uncertainty.level_df,
         loglik=float(run.current().loglik),
         converged=run.converged and solved and not runaway(run.dispersion),
         stuck=bool(unsettled or runaway(run.dispersion)),
@@ -134,5 +135,4 @@ def _conclude(run: Picard, options: FitOptions, warnings: Warnings) -> RandomSol
         level_effects=[np.maximum(1 + effects[:, 0], structure.floor) for effects in predicted],
         level_errors=[np.sqrt(np.maximum(variances, 0)) for variances in algebra.prediction_variances],
         algebra=algebra,
-        directions=totals.design,
     )

@@ -43,6 +43,9 @@ _MODEL = f"{LATE} ~ x + smoker * pm + strata(sex), expanded"
 PREDICTIONS = {
     "breslow": (f"{_MODEL}, ties = 'breslow'", {}),
     "efron": (f"{_MODEL}, ties = 'efron'", {"ties": "efron"}),
-    "repeat counts": (f"{_MODEL}, ties = 'efron', weights = copies", {"ties": "efron", "weight": "copies"}),
+    "repeat counts": (
+        f"{_MODEL}, ties = 'efron', weights = copies",
+        {"ties": "efron", "weight": "copies", "weight_kind": "counts"},
+    ),
     "robust": (f"{_MODEL}, ties = 'breslow', cluster = city", {"robust": "city"}),
 }

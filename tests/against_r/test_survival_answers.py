@@ -52,7 +52,7 @@ def test_person_time_by_exposure_equals_pyears():
 
 @pytest.mark.parametrize("name", PREDICTIONS)
 def test_prediction_intervals_equal_survfit(name, tmp_path):
-    options = ROLES | SERIES | PREDICTIONS[name][1]
+    options = {"ties": "breslow", "robust": "", "sandwich": "plain"} | ROLES | SERIES | PREDICTIONS[name][1]
     fit = coxpois.fit(TABLES["people"], formula="x + smoker * pm", strata="sex", out=tmp_path, report=False, **options)
     expected = R["predictions"][name]
     for source in (fit, coxpois.Fit.load(tmp_path)):

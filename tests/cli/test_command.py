@@ -145,6 +145,7 @@ def test_a_new_run_replaces_results_and_nothing_else(shared):
     assert main([*FIT, "--out", "out", "--residuals", "deviance", "--no-report"]) == 0
     written = {"baseline.parquet", "coefficients.csv", "deviance.parquet", "fit.json", ".coxpois-files.json"}
     written |= {"baseline_means.parquet", "baseline_variance.parquet", "levels.csv", "ratios.md", "ratios.tex"}
+    written |= {"follow_up.parquet"}
     assert set(os.listdir("out")) == written | ({"notes.txt"} if shared else set())
 
 

@@ -9,6 +9,7 @@ import coxpois
 from coxpois import FitWarning, InputError
 from coxpois.cli.main import main
 from coxpois.formula import Encoding
+from coxpois.inference.wald import combination_df
 from tests.against_r import cases
 
 pytestmark = pytest.mark.filterwarnings("ignore::coxpois.FitWarning")
@@ -33,7 +34,7 @@ def by_hand(fit, changes, weight=None):
     w = EVENTS[weight].to_numpy() if weight else np.ones(EVENTS.height)
     s = w @ np.exp(change @ beta)
     gradient = (w * np.exp(change @ beta)) @ change / s
-    df = fit.coefficients["df"].filter(change.any(axis=0)).min() or np.inf
+    df = np.nan_to_num(combination_df(gradient[None], fit.vcov, fit.coefficients["df"].to_numpy())[0], nan=np.inf)
     margin = stats.t.ppf(0.975, df) * np.sqrt(gradient @ fit.vcov @ gradient)
     return [w.sum(), *(w.sum() - s * np.exp([0, margin, -margin])), 1 - s / w.sum()]
 

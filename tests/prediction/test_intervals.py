@@ -13,6 +13,7 @@ from coxpois import InputError
 from coxpois.cli.main import main
 from coxpois.inference import baseline
 from tests.against_r import cases
+from tests.cohorts import textbook_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::coxpois.FitWarning")
 TABLES = cases.tables()
@@ -20,15 +21,16 @@ PEOPLE = TABLES["people"].rename({"entry": "start", "exit": "stop", "died": "eve
 AIR = TABLES["air"].rename({"from": "start", "to": "stop"})
 PM = AIR["pm"].to_numpy().reshape(cases.CITIES, -1)
 TIMES = [6, 11, 18]
-# Person 1 moves from city 3 to city 7, and into the other stratum; person 2 enters late.
+# Person 1 moves from city 3 to city 7, and into the other stratum; person 2 enters late, but not in TOGETHER.
 NEW = pl.DataFrame(
     {"id": [0, 1, 1, 2], "start": [0, 0, 9, 3], "stop": [24, 9, 24, 24], "city": [2, 3, 7, 5]}
     | {"sex": [0, 0, 1, 1], "x": [0.5, -1.0, -1.0, 2.0], "smoker": [1, 0, 1, 0]}
 )
+TOGETHER = NEW.with_columns(start=pl.Series([0, 0, 9, 0]))
 
 
 def fitted(**options):
-    return coxpois.fit(PEOPLE, secondary=AIR, key="city", formula="x + smoker * pm", strata="sex", **options)
+    return textbook_fit(PEOPLE, secondary=AIR, key="city", formula="x + smoker * pm", strata="sex", **options)
 
 
 @pytest.fixture(scope="module")
@@ -43,13 +45,13 @@ def risks(rows, time, beta, policy=lambda pm: pm):
     return np.exp(np.c_[x, smoker, pm, smoker * pm] @ beta) * at_risk
 
 
-def brute_force(fit, statistic):
+def brute_force(fit, statistic, people=NEW):
     """A statistic of the new people's cumulative hazards and its standard error, by complex-step derivatives.
 
     `statistic` is given a function from a policy to those hazards, (people, times).
     """
     steps = PEOPLE.filter(event=1).group_by("sex", "stop").len().sort("sex", "stop").rows()
-    *strata, new = (rows.to_numpy(structured=True) for rows in (PEOPLE.filter(sex=0), PEOPLE.filter(sex=1), NEW))
+    *strata, new = (rows.to_numpy(structured=True) for rows in (PEOPLE.filter(sex=0), PEOPLE.filter(sex=1), people))
 
     def value(point):
         beta, deaths = point[:4], point[4:]
@@ -79,14 +81,14 @@ def test_changing_exposure_and_movers(fit):
 
 
 def test_standardised_curves_and_their_difference(fit):
-    got = fit.predict(NEW, secondary=AIR, times=TIMES, average=True, scenario="pm=least(pm, 0) - smoker * 0")
+    got = fit.predict(TOGETHER, secondary=AIR, times=TIMES, average=True, scenario="pm=least(pm, 0) - smoker * 0")
     given, capped = got.partition_by("scenario", maintain_order=True)
 
     def statistic(cumhaz):
         first, second = (np.exp(-hazards).mean(axis=0) for hazards in (cumhaz(), cumhaz(lambda pm: np.minimum(pm, 0))))
         return np.array([first, second, second - first])
 
-    value, se = (array.reshape(3, -1) for array in brute_force(fit, statistic))
+    value, se = (array.reshape(3, -1) for array in brute_force(fit, statistic, TOGETHER))
     np.testing.assert_allclose([given["survival"], capped["survival"], capped["difference"]], value, rtol=1e-9)
     margin = (capped["difference_high"] - capped["difference"]) / 1.959963984540054
     np.testing.assert_allclose([given["survival_se"], capped["survival_se"], margin], se, rtol=1e-7)
@@ -100,10 +102,10 @@ def test_derived_columns_follow_a_scenario(scenario):
     written = "I(pm**2) + I(x * smoker * pm / 2) + I(pm**2 * x / 2)"
     want = coxpois.fit(PEOPLE, secondary=AIR, key="city", formula=written)
     asked = {"secondary": AIR, "average": True, "times": TIMES, "scenario": scenario}
-    got, expected = (each.predict(NEW.rename({"x": "X"}), **asked).drop("scenario") for each in (ours, want))
+    got, expected = (each.predict(TOGETHER.rename({"x": "X"}), **asked).drop("scenario") for each in (ours, want))
     np.testing.assert_allclose(got, expected, rtol=1e-7)
     with pytest.raises(InputError, match="from which the fit derived 'dose', but that is taken as the new tables give"):
-        ours.predict(NEW.with_columns(dose=1.0), **asked | {"scenario": "smoker=0"})
+        ours.predict(TOGETHER.with_columns(dose=1.0), **asked | {"scenario": "smoker=0"})
 
 
 def test_min_cell_leaves_no_small_step_in_an_average(fit):
@@ -115,7 +117,7 @@ def test_min_cell_leaves_no_small_step_in_an_average(fit):
     deaths = [PEOPLE.filter(pl.col("stop") <= time)["event"].sum() for time in hidden.filter(shown)["time"].unique()]
     assert 8 < len(deaths) < 25 and np.diff(np.unique([0, *deaths, PEOPLE["event"].sum()])).min() >= 11
     with pytest.raises(InputError, match="fewer than 11 people"):
-        fitted(min_cell=11).predict(NEW, **asked)
+        fitted(min_cell=11).predict(TOGETHER, **asked)
 
 
 def test_two_exposures_are_compared_with_each_other(fit):
@@ -128,7 +130,7 @@ def test_two_exposures_are_compared_with_each_other(fit):
 
 
 def test_the_budget_changes_nothing(fit):
-    many = pl.concat([NEW.with_columns(pl.col("id") + 3 * copy) for copy in range(3000)]).sort("start")
+    many = pl.concat([TOGETHER.with_columns(pl.col("id") + 3 * copy) for copy in range(3000)]).sort("start")
     for options in ({}, {"average": True, "scenario": "pm=pm / 2"}):
         whole, parts = (
             fit.predict(many, secondary=AIR, times=TIMES, memory=size, **options) for size in ("1GB", "2MB")
@@ -145,10 +147,10 @@ def test_times_since_entry(fit):
 
 def test_weights_count_in_the_average_and_dropped_people_do_not():
     fit = fitted(weight="w")
-    new = NEW.with_columns(w=pl.Series([1.0, 2.0, 2.0, 5.0]), x=pl.Series([0.5, -1.0, None, 2.0]))
+    new = TOGETHER.with_columns(w=pl.Series([1.0, 2.0, 2.0, 5.0]), x=pl.Series([0.5, -1.0, None, 2.0]))
     with pytest.warns(coxpois.FitWarning, match="leaves out 1 person"):
         got = fit.predict(new, secondary=AIR, times=[2, 11], average=True)
-    each = fit.predict(new, secondary=AIR, times=[2, 11])["survival"].fill_null(1).to_numpy().reshape(3, 2)
+    each = fit.predict(new, secondary=AIR, times=[2, 11])["survival"].to_numpy().reshape(3, 2)
     np.testing.assert_allclose(got["survival"], (each[0] + 5 * each[2]) / 6)
 
 
@@ -167,7 +169,7 @@ def test_means_kept_for_runs_of_event_times_hardly_move_an_interval(monkeypatch)
 def test_a_fit_saved_without_variances_says_why_it_has_no_interval(fit, tmp_path, caplog):
     fit.save(tmp_path, residuals="none", report=False)
     record = json.loads((tmp_path / "fit.json").read_text())
-    record["tables"] = {name: types for name, types in record["tables"].items() if not name.startswith("baseline_")}
+    record["tables"] = {name: types for name, types in record["tables"].items() if name in ("coefficients", "baseline")}
     (tmp_path / "fit.json").write_text(json.dumps(record))
     with caplog.at_level(logging.INFO, "coxpois"):
         got = coxpois.predict(tmp_path, NEW, secondary=AIR, times=TIMES)
@@ -176,12 +178,12 @@ def test_a_fit_saved_without_variances_says_why_it_has_no_interval(fit, tmp_path
     assert got["survival"].equals(fit.predict(NEW, secondary=AIR, times=TIMES)["survival"])
 
 
-def test_the_command_draws_the_curves_and_says_what_random_effects_leave_out(tmp_path, monkeypatch, capsys):
+def test_the_command_draws_the_curves(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     fitted(clusters="city", out="fit", report=False)
     NEW.with_columns(start=0, pm=1.0).unique("id").write_csv("new.csv")
     assert main(["predict", "fit", "--primary", "new.csv", "--average", "--scenario", "pm=0", "--out", "curves"]) == 0
-    assert "They take those effects as known" in " ".join(capsys.readouterr().out.split())
+    assert "difference, points (95% interval)" in capsys.readouterr().out
     assert Path("curves/average.png").is_file() and pl.read_csv("curves/average.csv").height == 2 * 41
 
 
@@ -192,6 +194,7 @@ def test_the_command_draws_the_curves_and_says_what_random_effects_leave_out(tmp
         ({"average": True, "versus": "pm=0"}, "Give a --scenario too"),
         ({"average": True, "scenario": "level=0"}, "'level', which is not in the model"),
         ({"average": True, "scenario": "x=pm"}, "'x', which is fixed in time"),
+        ({"average": True}, "enter at 2 different times.*Give --since-entry with --times"),
         ({"min_cell": 11}, "--min-cell needs --average"),
         ({"since_entry": True}, "--since-entry needs --times"),
         ({"times": "10:2:1"}, "must run upwards"),

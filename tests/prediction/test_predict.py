@@ -8,7 +8,7 @@ import pytest
 
 import coxpois
 from coxpois.cli.main import main
-from tests.cohorts import END, air, cohort, series
+from tests.cohorts import END, air, cohort, series, textbook_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::coxpois.FitWarning")
 PEOPLE = cohort(5, people=300).with_columns(
@@ -32,7 +32,7 @@ def expected_events(fit, people):
     [
         {},
         {"strata": []},
-        {"origin": "born", "weight": "w", "multiplier": "m", "offset": "o"},
+        {"origin": "born", "weight": "w", "weight_kind": "counts", "multiplier": "m", "offset": "o"},
         {"formula": "ns(pm, df=3) * smoker + C(zip) + I(x + 2000) + I(2 * x)"},
         {"clusters": "city,zip", "fix": {"city.variance": 0.2, "zip.variance": 0.1}},
         {"window": {"pm": 3}, "lag": {"pm": 1}, "origin": "born"},
@@ -43,7 +43,7 @@ def test_fitted_rows_get_their_expected_events(options):
     history = pl.concat([air().filter(start=0).with_columns(start=-9.0, stop=0.0), air()])
     tables = [history, series("id", range(300), "own")] if "own" in options.get("formula", "") else [history]
     people = PEOPLE.with_columns(zip=pl.when(pl.col("id") % 9 > 0).then("zip")) if "clusters" in options else PEOPLE
-    fit = coxpois.fit(people, secondary=tables, **{"formula": "pm + x"} | options)
+    fit = textbook_fit(people, secondary=tables, **{"formula": "pm + x"} | options)
     found = fit.predict(people.drop("event", "w"), secondary=tables)
     np.testing.assert_allclose(found["cumhaz"], expected_events(fit, people), atol=1e-9)
     np.testing.assert_allclose(found["survival"], np.exp(-found["cumhaz"].to_numpy()))
@@ -57,7 +57,7 @@ def test_batches_change_nothing(fit):
 
 def test_time_zero_is_at_risk_where_there_is_no_start():
     people = PEOPLE.drop("start", "id").with_columns(stop=pl.col("stop") - 1)
-    fit = coxpois.fit(people, secondary=air(), formula="pm + x")
+    fit = textbook_fit(people, secondary=air(), formula="pm + x")
     assert fit.baseline["time"].min() == 0
     np.testing.assert_allclose(fit.predict(people, secondary=air())["cumhaz"], expected_events(fit, people), atol=1e-9)
 
@@ -137,14 +137,14 @@ def test_an_unseen_level_is_refused_by_name():
         coxpois.fit(PEOPLE, formula="C(zip)").predict(NEW.with_columns(zip=8), times=5)
 
 
-def test_warns_past_the_last_event_and_in_a_stratum_with_none(tmp_path):
+def test_a_stratum_without_events_has_no_hazard_and_no_interval(tmp_path):
     people = PEOPLE.with_columns(event=pl.col("event") * (pl.col("stratum") != 0))
     coxpois.fit(people, formula="x", out=tmp_path)
-    with pytest.warns(coxpois.FitWarning) as caught:
-        found = coxpois.predict(tmp_path, NEW, times=[END, 99])
-    assert "no events" in str(caught[0].message)
-    assert "last event time" in str(caught[1].message)
-    assert found["cumhaz"][0] == 0 < found["cumhaz"][2] == found["cumhaz"][3]
+    with pytest.warns(coxpois.FitWarning, match="no events"):
+        found = coxpois.predict(tmp_path, NEW, times=[10, 99])
+    assert found["cumhaz"][0] == 0 < found["cumhaz"][2]
+    assert found["cumhaz"].is_null().to_list() == [False, True, False, True]
+    assert found["survival_low"].is_null().to_list() == [True, True, False, True]
 
 
 def test_command_line(fit, tmp_path, monkeypatch, capsys):

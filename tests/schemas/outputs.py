@@ -50,10 +50,18 @@ def _core() -> None:
     coxpois.fit(people.select("stop", "event", "x1"), diagnostics=True, report=False, out="fit/bare")
     coxpois.predict("fit/spatial", people.head(5), secondary=cohort.pm, times=[12, 24], out="predict/times")
     groups = people.with_columns(sex=pl.col("id") % 2, town=pl.col("id") % 3)
-    modified = {"formula": "x1 * C(sex) + C(sex):C(stratum)", "by": "town"}
+    modified = {"formula": "x1 * C(sex) + C(sex):C(stratum)", "by": "town", "scenario": "x1=0"}
     coxpois.fit(groups, **modified, report=False, out="fit/modified")
     coxpois.fit(groups, formula="x1", by="sex", min_cell=11, report=False, out="fit/guarded_subgroups")
-    coxpois.predict("fit/spatial", people.head(5), secondary=cohort.pm, times=12, average=True, out="predict/average")
+    coxpois.predict(
+        "fit/spatial",
+        people.head(5),
+        secondary=cohort.pm,
+        times=12,
+        average=True,
+        since_entry=True,
+        out="predict/average",
+    )
     causes = people.with_columns(pl.col("event") * (1 + pl.col("id") % 2), w=2)
     coxpois.describe(causes, variables="x1", by="stratum", event_value=1, competing=2, weight="w", out="describe/all")
     coxpois.fit(people, formula="pspline(x1, k=5)", report=False, out="fit/smooth")

@@ -147,9 +147,11 @@ _ESTIMATES = [
         _LEVEL,
         _CLUSTER,
         number("effect", "The predicted factor on the hazard, its ancestors' included."),
-        number("se", "The standard error of that prediction."),
+        number("se", "Its standard error, were the baseline and the coefficients known."),
         number("events", "The cluster's weighted events."),
         number("expected", "The events expected at an effect of 1."),
+        number("log_se", "The standard error of its log, with their error too."),
+        *bounds(),
     ),
     writes(
         "baseline.parquet",

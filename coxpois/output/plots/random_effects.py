@@ -8,7 +8,6 @@ import polars as pl
 
 from coxpois.inference.labels import Labels
 from coxpois.inference.record import Record, Tables
-from coxpois.inference.wald import Z95
 from coxpois.messages import count
 from coxpois.output.plots.axes import axis
 from coxpois.output.plots.chart import Area, Chart, Dots, Line, horizontal_line, segments
@@ -20,7 +19,7 @@ from coxpois.output.small_cells import SmallCells
 
 _MOST_WHISKERS, _MOST_RANKS, _MOST_ON_MAP = 200, 400, 40_000
 _MOST_EDGED, _MIDDLE = 3000, "#e4e4e0"  # more dots have no edges, so the middle band needs a colour that shows
-_MEANING = "The factor on the hazard in each {}, beyond its covariates; 1 is the average."
+_MEANING = "The factor on the hazard in each {}, beyond its covariates; 1 is the cohort's mean."
 
 
 def effect_charts(record: Record, tables: Tables) -> dict[str, Chart]:
@@ -35,24 +34,32 @@ def effect_charts(record: Record, tables: Tables) -> dict[str, Chart]:
             if SmallCells.of(record["options"]):
                 why = "whose events are few, or would give away a small count"
             left_out = f" Not shown: {count(hidden, 'cluster')} {why}."
+        mapped = shown.with_columns(pl.col("effect") / _cohort_mean(tables["random_effects"].filter(level=name)))
         if "outlines" in tables and (outlines := tables["outlines"].filter(pl.col("level") == name)).height:
-            charts[f"map:{name}"] = _regions(words, shown, outlines, left_out)
-        elif "places" in tables and (located := shown.join(tables["places"], on=["level", "cluster"])).height > 1:
+            charts[f"map:{name}"] = _regions(words, mapped, outlines, left_out)
+        elif "places" in tables and (located := mapped.join(tables["places"], on=["level", "cluster"])).height > 1:
             charts[f"map:{name}"] = _map(words, located, left_out)
         charts[f"effects:{name}"] = _ranked(words, shown.sort("effect"), left_out)
     return charts
 
 
+def _cohort_mean(clusters: pl.DataFrame) -> float:
+    """Under a long range it can be far from 1. Clusters whose counts are hidden have no weight."""
+    return float(np.average(clusters["effect"], weights=clusters["expected"].fill_null(0) + 1e-12))
+
+
 def _ranked(level: str, clusters: pl.DataFrame, left_out: str) -> Chart:
     """A caterpillar plot. Of many clusters, only evenly spaced ranks are drawn."""
     rank = np.unique(np.linspace(0, clusters.height - 1, _MOST_RANKS).round().astype(int))
-    effect, margin = clusters["effect"].to_numpy()[rank], Z95 * clusters["se"].to_numpy()[rank]
-    low, high, rank = np.maximum(effect - margin, 0), effect + margin, rank + 1
+    if "low" not in clusters.columns:  # a fit that was saved without intervals
+        clusters = clusters.with_columns(low="effect", high="effect")
+    effect, low, high = clusters["effect", "low", "high"].to_numpy()[rank].T
+    rank = rank + 1
     x, y = axis("Rank", rank, whole=True, margin=0.02), axis("Effect on the hazard", low, high, effect, 1)
     whiskers = Line(segments(rank, rank), segments(low, high), LIGHT_BLUE, 1.2)
     intervals = whiskers if len(rank) <= _MOST_WHISKERS else Area(rank, low, high)
     marks = intervals, horizontal_line(x, 1), Dots(rank, effect, radius=2.6 if len(rank) <= 60 else 1.5)
-    caption = f"Each with its 95% prediction interval; 1 is the average.{left_out}"
+    caption = f"Each with its 95% interval, if the fit has one; 1 is the average.{left_out}"
     return Chart(f"Predicted effects by {level}, ranked", x, y, marks, caption, aspect=0.62)
 
 

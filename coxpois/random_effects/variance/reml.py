@@ -119,6 +119,11 @@ class Restricted:
         response = self._level(depth).taken @ (basis @ self.whiten[self.coefficients]).T
         return (response * self.algebra.factors[depth].form(slope, response)).sum(axis=0)
 
+    def level_slope(self, depth: int, slope: Any) -> float:
+        """The slope along dD of the log of the common intercept's variance."""
+        response = self._level(depth).taken @ self.whiten[:1].T
+        return self.algebra.factors[depth].inner(slope, response, response) / float(self.whiten[0] @ self.whiten[0])
+
 
 def _whiten(information: np.ndarray) -> tuple[np.ndarray, float]:
     """B with B B' = F^-1, and log|F|. Where F is nearly singular, its least eigenvalues are held up."""

@@ -23,6 +23,7 @@ class Uncertainty:
     errors: dict[tuple[int, str], float]  # by depth and name, for parameters that are free and off their bounds
     df: np.ndarray | None
     confounded: list[SearchAxis]  # parameters that the data cannot tell apart
+    level_df: float = _MOST_DF  # of the common intercept, which is the effects' overall level
 
 
 def assess(
@@ -57,7 +58,10 @@ def assess(
     spread = np.einsum("ip,ij,jp->p", gradients, covariance, gradients)
     df = np.divide(2 * likelihood.variances(basis) ** 2, spread, out=np.full(len(basis), np.inf), where=spread > 0)
     errors = {(axis.depth, axis.name): float(np.sqrt(covariance[i, i])) for i, axis in enumerate(axes) if known[i]}
-    return Uncertainty(errors, np.clip(df, 1, _MOST_DF), [axis for i, axis in enumerate(axes) if not known[i]])
+    level = np.array([likelihood.level_slope(*slope) for slope in slopes])
+    level_df = 2 / float(np.clip(level @ covariance @ level, 2 / _MOST_DF, 2))
+    confounded = [axis for i, axis in enumerate(axes) if not known[i]]
+    return Uncertainty(errors, np.clip(df, 1, _MOST_DF), confounded, level_df)
 
 
 def expected_information(likelihood: Restricted, slopes: Sequence[Slope]) -> np.ndarray:

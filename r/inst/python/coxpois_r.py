@@ -34,7 +34,7 @@ from coxpois.tables.values import to_labels
 
 Dict = dict[str, Any]
 _NA_INTEGER, _NA_INTEGER64 = -(2**31), -(2**63)
-_FOR_INTERVALS = ("baseline_means", "baseline_variance")  # tables that only predictions read
+_FOR_INTERVALS = ("baseline_", "effect_", "group_", "undetermined")  # how the tables begin that only predictions read
 
 
 def run(name: str, arguments: Dict) -> Dict:
@@ -207,7 +207,7 @@ def fit(options: Dict, products: list[list[Dict]]) -> Dict:
     return {
         "held": Held(fitted, options.get("primary"), options.get("secondary")),
         "design": _to_r(_design(encoding, products)),
-        "tables": {name: _to_r(table) for name, table in tables.items() if name not in _FOR_INTERVALS},
+        "tables": {name: _to_r(table) for name, table in tables.items() if not name.startswith(_FOR_INTERVALS)},
         "record": json.loads(json.dumps({key: value for key, value in record.items() if key != "encoding"})),
         "text": _summary(record, tables, products),
         "saved": {"record": json.dumps(record), "tables": {name: _ipc(table) for name, table in tables.items()}},
