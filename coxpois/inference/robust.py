@@ -85,8 +85,8 @@ def _guarded(model: FittedModel, covariance: Array, scatter: Scatter) -> tuple[A
         contrasts, largest = np.c_[contrasts, suspects], np.r_[largest, of_suspects]
     wanted, found = (((matrix @ contrasts) * contrasts).sum(axis=0) for matrix in (model_based, covariance))
     leverage = largest / (wanted * model.cohort.effective_scale)
-    collapsed = (leverage > DOMINANT) | (leverage > _FEW) & (found < _VANISHED * wanted)
-    collapsed[:size] &= finite
+    collapsed, vanished = leverage > DOMINANT, (leverage > _FEW) & (found < _VANISHED * wanted)
+    collapsed[:size] = (collapsed | vanished)[:size] & finite
 
     concerned = collapsed[:size] | finite & (scatter.borrowed[0].diagonal() > wanted[:size] / 2)
     if not concerned.any():  # then name the coefficients that make up the collapsed combinations
@@ -101,20 +101,22 @@ def _guarded(model: FittedModel, covariance: Array, scatter: Scatter) -> tuple[A
 
 
 def _suspect_contrasts(model: FittedModel, model_based: Array, covariance: Array, groups: float) -> Array:
-    """Contrasts (p by any) with far less robust variance than chance would leave them, among so many groups.
+    """Contrasts (p by any) with so little robust variance that one group may dominate them.
 
-    An outlier under a spline makes one, though no single coefficient shows it. They are sought in the whole model, or
-    in each term where the groups are too few for that.
+    An outlier under a spline makes one, though no single coefficient shows it. They are sought among each variable's
+    own columns, and in the whole model, where chance alone leaves some contrasts with little.
     """
-    finite, fitted = ~model.plain.diverging, np.flatnonzero(model.plain.kept)
-    sets = [finite]
-    if finite.sum() > groups / 2:
-        sets = [np.isin(fitted, term.columns) & finite for term in model.cohort.encoding.terms]
+    finite, fitted, terms = ~model.plain.diverging, np.flatnonzero(model.plain.kept), model.cohort.encoding.terms
+    by_chance = max(1 - np.sqrt(finite.sum() / groups), 0.0) ** 2  # Marchenko and Pastur's least eigenvalue
+    searches = [(finite, by_chance)] if by_chance else []
+    for variables in dict.fromkeys(term.variables for term in terms):
+        columns = [column for term in terms if term.variables == variables for column in term.columns]
+        searches.append((np.isin(fitted, columns) & finite, 1.0))
     found = [np.zeros((len(finite), 0))]
-    for among in (among for among in sets if 1 < among.sum() < groups):
-        principal, shares = _principal_contrasts(model_based, covariance, np.eye(len(finite))[:, among])
-        by_chance = (1 - np.sqrt(among.sum() / groups)) ** 2  # Marchenko and Pastur's least eigenvalue
-        found.append(principal[:, shares < (1 - DOMINANT) * by_chance])
+    for among, usual in searches:
+        if among.sum() > 1:
+            principal, shares = _principal_contrasts(model_based, covariance, np.eye(len(finite))[:, among])
+            found.append(principal[:, shares < (1 - DOMINANT) * usual])
     return np.hstack(found)
 
 
