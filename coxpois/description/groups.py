@@ -17,6 +17,7 @@ from coxpois.tables.values import to_labels, to_numbers
 
 OVERALL, MISSING = "Overall", "Missing"
 MOST_LEVELS = 60  # enough for a country's states
+GroupKey = tuple[str | None, str]  # its --by column, which is None for the whole cohort, and its name
 _FEW_NUMBERS = 6  # a column with no more whole numbers than this is taken for codes
 
 
@@ -114,4 +115,6 @@ def _quartiles(cohort: PreparedCohort, name: str, varies: bool) -> Grouping:
     texts = [f"{cut:,.{decimals}f}" for cut in cuts]
     names = [f"≤{texts[0]}", *(f">{a} to {b}" for a, b in zip(texts, texts[1:], strict=False)), f">{texts[-1]}"]
     note(f"'{name}' is cut at its quartiles of person-time: {', '.join(f'{cut:.10g}' for cut in cuts)}.")
-    return Grouping(name, (*names, *[MISSING] * any(blanks)), varies, cuts=tuple(cuts.tolist()))
+    if any(blanks):
+        names.append(MISSING)
+    return Grouping(name, tuple(names), varies, cuts=tuple(cuts.tolist()))

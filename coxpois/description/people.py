@@ -6,8 +6,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import polars as pl
 
-from coxpois.cohort.columns import ROW, START
+from coxpois.cohort.columns import EVENT, ROW, START, STOP
 from coxpois.cohort.prepare import PreparedCohort
+from coxpois.cohort.scan import analysis_time
 from coxpois.description.groups import Grouping
 from coxpois.description.spells import spells_of
 from coxpois.runtime.partitions import Buckets, hash_buckets
@@ -37,6 +38,27 @@ def count_people(cohort: PreparedCohort, scratch: Scratch, ids: Iterable[pl.Seri
     """A row with a blank id is a person."""
     frames = _by_id(cohort, scratch, (series.to_frame(_ID) for series in ids), cohort.counts.input_rows)
     return sum(frame[_ID].drop_nulls().n_unique() + frame[_ID].null_count() for frame in frames)
+
+
+def has_recurrent_events(cohort: PreparedCohort, scratch: Scratch) -> bool:
+    """Whether someone has several events one after another, in rows that do not overlap in analysis time.
+
+    Rows that overlap, as for paired organs or the gaps between events, each have a time to one event.
+    """
+    if not cohort.people_with_several_events:
+        return False
+    frames = (
+        rows.select(pl.col(str(cohort.plan.roles.id)).alias(_ID), EVENT)
+        .with_columns(pl.Series(time, analysis_time(rows, time)) for time in (START, STOP))
+        .drop_nulls(_ID)
+        for rows, _ in cohort.rows.parts()
+    )
+    overlaps = (pl.col(START) < pl.col(STOP).shift() - cohort.cleaner.tolerance).any()
+    recurrent = (pl.col(EVENT).sum() > 1) & ~overlaps
+    return any(
+        frame.sort(START).group_by(_ID).agg(recurrent)[EVENT].any()
+        for frame in _by_id(cohort, scratch, frames, cohort.counts.rows)
+    )
 
 
 def entries(cohort: PreparedCohort, scratch: Scratch, grouping: Grouping) -> tuple[np.ndarray, np.ndarray | None]:

@@ -71,9 +71,10 @@ def bare(name: str) -> str:
 def formula_of_all(options: DescribeOptions, defaults: tuple[str, ...] = ()) -> str:
     """A formula that names every column that is needed, so that planning a fit of it finds their tables."""
     named = [*defaults, *map(bare, (*options.variables, *options.by))]
-    return " + ".join(
-        [*(f"({text})" for text in formulas(options).values()), *[main_effects(named).text] * bool(named)]
-    )
+    parts = [f"({text})" for text in formulas(options).values()]
+    if named:
+        parts.append(main_effects(named).text)
+    return " + ".join(parts)
 
 
 def describe_plan(plan: Plan, options: DescribeOptions, defaults: tuple[str, ...]) -> DescribePlan:

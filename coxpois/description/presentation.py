@@ -10,10 +10,14 @@ import polars as pl
 
 from coxpois.description import flow
 from coxpois.description.coarse_curves import rounding_step
-from coxpois.description.curves import COMPETING, EVENT, SURVIVAL
-from coxpois.description.variables import PEOPLE
+from coxpois.description.curves import COMPETING, EVENT, MEAN_EVENTS, SURVIVAL
+from coxpois.description.design import Design
+from coxpois.description.follow_up import Span
+from coxpois.description.groups import OVERALL, GroupKey
+from coxpois.description.variables import PEOPLE, decimals_for, summary_decimals
 from coxpois.inference.labels import Labels
 from coxpois.inference.record import Tables
+from coxpois.messages import listing
 from coxpois.output.journal import Cell, JournalTable, Row
 from coxpois.output.small_cells import HIDDEN, SmallCells
 from coxpois.prediction.times import YEAR
@@ -22,6 +26,7 @@ Line = dict[str, Any]
 CURVE_NAMES = {
     SURVIVAL: "Survival",
     EVENT: "Cumulative incidence",
+    MEAN_EVENTS: "Mean number of events per person",
     COMPETING: "Cumulative incidence of competing events",
 }
 
@@ -37,12 +42,11 @@ class Wording:
     dates: bool
     origin: str | None
     weight: str | None
-    robust: str | None  # what the intervals take as independent, if they are robust
+    design: Design
     where: str | None  # None too if it could name people
     varying: frozenset[str]
     quartiles: frozenset[str]  # the --by columns that were cut
-    begin: float  # the analysis time at which the curves begin
-    ends: dict[tuple[str | None, str], float]  # each group's last time at risk
+    spans: dict[GroupKey, Span]  # of the curves
     rule: SmallCells
 
     def cell(self, value: Cell | None) -> Cell:
@@ -58,7 +62,9 @@ class Wording:
 
     def plotted(self, time: Any) -> np.ndarray:
         """Days become years from the origin, or calendar years."""
-        return np.asarray(time, float) / YEAR + 1970 * (not self.origin) if self.dates else np.asarray(time, float)
+        if not self.dates:
+            return np.asarray(time, float)
+        return np.asarray(time, float) / YEAR + (0 if self.origin else 1970)
 
     def time_text(self, time: float) -> str:
         if self.dates and not self.origin:
@@ -66,16 +72,30 @@ class Wording:
         return f"{round(float(self.plotted(time)), 2) if self.dates else time:,.6g}"
 
     def by_text(self, by: str) -> str:
-        return "quartile of " * (by in self.quartiles) + self.labels.variable(by)
+        return f"quartile of {self.labels.variable(by)}" if by in self.quartiles else self.labels.variable(by)
 
+    def curve_title(self, curve: str) -> str:
+        """As in 'Survival from 65'."""
+        span = self.spans[None, OVERALL]
+        return f"{CURVE_NAMES[curve]} from {self.time_text(span.begin)}" if span.late else CURVE_NAMES[curve]
 
-def _decimals(size: float | None, digits: int) -> int:
-    """As many as show this many digits of a number of this size."""
-    return min(max(digits - 1 - math.floor(math.log10(size)), 0), 8) if size and math.isfinite(size) else digits - 1
+    def curve_label(self, by: str | None, group: str) -> str:
+        """A group's name, with where its curve begins if that is later than the others'."""
+        begin = self.spans[by, group].begin
+        return f"{group} (from {self.time_text(begin)})" if begin > self.spans[None, OVERALL].begin else group
 
+    def independence(self, by: str | None) -> str:
+        """The sentence on what robust intervals take as independent."""
 
-def summary_decimals(mean: float | None, sd: float | None) -> int:
-    return _decimals(sd or abs(mean or 0), 2 + ((sd or 0) >= 10))
+        def units(design: Design) -> str:
+            return f"the groups of {design.levels[0]}" if design.levels else self.units.lower()
+
+        if self.design.survey:
+            return f"Intervals follow the survey's design, with {units(self.design)} as its sampling units."
+        text = f"Intervals take {units(self.design)} as independent"
+        if by in self.design.levels:
+            text += f", and within one {by}, {units(self.design.by(by))}"
+        return f"{text}, with a correction for leverage and Student's t." if self.design.corrected else f"{text}."
 
 
 def _fixed(value: float | None, decimals: int) -> str:
@@ -83,7 +103,7 @@ def _fixed(value: float | None, decimals: int) -> str:
 
 
 def _amount(value: float | None) -> str:
-    return _fixed(value, _decimals(value, 3) if value else 0)
+    return _fixed(value, decimals_for(value, 3) if value else 0)
 
 
 def _with_interval(values: Sequence[float | None], scale: float, decimals: int) -> str:
@@ -131,7 +151,7 @@ def _rate_rows(rates: list[Line], words: Wording) -> Iterator[Row]:
         yield Row(["Weighted events", *(_amount(line["weighted_events"]) for line in rates)])
     overall = rates[0]["rate"] or 1.0
     scale = 100_000 if overall < 1e-3 else 1000
-    decimals, per = _decimals(scale * overall, 3), words.person_time.lower() if words.time_unit else "units of time"
+    decimals, per = decimals_for(scale * overall, 3), words.person_time.lower() if words.time_unit else "units of time"
     yield Row(
         [f"Rate per {scale:,} {per}", *(_fixed(line["rate"] and scale * line["rate"], decimals) for line in rates)]
     )
@@ -150,7 +170,7 @@ def _variable_rows(frame: pl.DataFrame, words: Wording) -> Iterator[Row]:
         yield Row(["Mean (SD)", *(f"{mean} ({sd})" if sd else mean for mean, sd in means)], indent=True)
         if heads[0]["median"] is not None:
             quartiles = ([line[key] for key in ("median", "q1", "q3")] for line in heads)
-            medians = (_with_interval(values, 1, decimals * (not whole)) for values in quartiles)
+            medians = (_with_interval(values, 1, 0 if whole else decimals) for values in quartiles)
             yield Row(["Median (quartiles)", *medians], indent=True)
     elif frame["level"].null_count() == frame.height and heads[0]["missing_percent"] != 100:
         few = heads[0]["basis"] == PEOPLE and heads[0]["people"] is None
@@ -178,9 +198,9 @@ def _cohort_notes(
         yield "The groups are cut at the quartiles of person-time."
     if words.weight:
         yield f"Counts are unweighted. Rates, means, quartiles and percentages are weighted by {words.weight}."
-    yield "The rate's interval " + (
-        f"takes {words.robust} as independent." if words.robust else "is the exact Poisson one."
-    )
+    if words.design.recurrent:
+        yield "Every event of a person counts."
+    yield words.independence(by) if words.design.robust else "The rate's interval is the exact Poisson one."
 
 
 def flow_table(tables: Tables, words: Wording) -> JournalTable:
@@ -207,37 +227,69 @@ def flow_table(tables: Tables, words: Wording) -> JournalTable:
     return JournalTable("Flow of exclusions", ["", *columns.values(), words.person_time], rows, notes)
 
 
-def curve_method(curve: str, words: Wording) -> str:
-    errors = "the infinitesimal jackknife" + (f" over {words.robust}" if words.robust else "")
-    method = "Kaplan-Meier" if curve == SURVIVAL else "Aalen-Johansen"
+def spans_text(by: str | None, words: Wording) -> str:
+    """Where the curves begin and end, if that is not where follow-up does."""
+    if not words.spans:
+        return ""
+    whole, sentences = words.spans[None, OVERALL], []
+    spans = {key: span for key, span in words.spans.items() if key[0] in (None, by)}
+    if whole.late:
+        begin = words.time_text(whole.begin)
+        sentences.append(f"The curves begin at {begin} ({words.time_title.lower()}), and are for those who reach it.")
+    if later := [words.curve_label(*key) for key, span in spans.items() if span.begin > whole.begin]:
+        sentences.append(f"Some begin later, when enough are at risk: {listing(later, 8)}.")
+    if (short := [group for (_, group), span in spans.items() if span.cut_short]) and not words.rule:
+        sentences.append(f"Some end early, where no one was left at risk until others entered: {listing(short, 8)}.")
+    return " ".join(sentences)
+
+
+def curve_method(curve: str, by: str | None, competing: bool, words: Wording) -> str:
+    design = words.design
+    method = {SURVIVAL: "Kaplan-Meier", EVENT: "Aalen-Johansen", MEAN_EVENTS: "Nelson-Aalen"}[curve]
+    if curve == MEAN_EVENTS and competing:
+        method = "Ghosh-Lin"
     weighted = f", weighted by {words.weight}" if words.weight else ""
-    source = errors if words.robust or curve != SURVIVAL else "Greenwood's formula"
-    text = f"{method} estimates{weighted}, with 95% intervals on the log scale from {source}."
+    source = "the infinitesimal jackknife" if design.robust or competing else "Greenwood's formula"
+    sentences = [f"{method} estimates{weighted}, with 95% intervals on the log scale from {source}."]
+    if design.robust:
+        sentences.append(words.independence(by))
+    sentences.append(spans_text(by, words))
     if words.rule:
-        text += (
-            f" They are read off only at times with no events or at least {words.rule.fewest:,} between them, and the "
+        sentences.append(
+            f"Curves are read off only at times with no events or at least {words.rule.fewest:,} between them, and the "
             f"numbers at risk are rounded to the nearest {rounding_step(words.rule):,}."
         )
-    return text
+    return " ".join(filter(None, sentences))
 
 
 def at_times_table(tables: Tables, by: str | None, words: Wording) -> JournalTable:
     frame = rows_for(tables["at_risk"], by)
-    groups, rows = frame["group"].unique(maintain_order=True).to_list(), []
+    groups = [words.curve_label(*key) for key in frame["by", "group"].unique(maintain_order=True).iter_rows()]
     curves = frame.partition_by("curve", maintain_order=True)
-    for lines in curves:
-        rows.append(Row([f"{CURVE_NAMES[lines['curve'][0]]}, %"]))
-        for at in lines.partition_by("time", maintain_order=True):
-            if at["time"][0] == lines["time"][0] and not at["events"].sum():
-                continue
-            cells = (
-                _with_interval(values, 100, 1) if events is not None else HIDDEN
-                for events, *values in at["events", "estimate", "low", "high"].iter_rows()
-            )
-            rows.append(Row([words.time_text(at["time"][0]), *cells], indent=True))
+    rows = [row for lines in curves for row in _curve_rows(lines, words)]
     rows.append(Row(["At risk"]))
     for at in curves[0].partition_by("time", maintain_order=True):
         rows.append(Row([words.time_text(at["time"][0]), *map(words.cell, at["at_risk"])], indent=True))
     curve = frame["curve"][0]
-    title = CURVE_NAMES[curve] + (f", by {words.by_text(by)}" if by else "")
-    return JournalTable(title, [words.time_title, *groups], rows, [curve_method(curve, words), *words.notes(rows)])
+    title = words.curve_title(curve) + (f", by {words.by_text(by)}" if by else "")
+    notes = [curve_method(curve, by, len(curves) > 1, words), *words.notes(rows)]
+    return JournalTable(title, [words.time_title, *groups], rows, notes)
+
+
+def _curve_rows(lines: pl.DataFrame, words: Wording) -> Iterator[Row]:
+    """One kind of curve, at each marked time after it begins."""
+    curve = lines["curve"][0]
+    if curve == MEAN_EVENTS:
+        scale, decimals = 1, decimals_for(max(lines["estimate"].drop_nulls(), default=1.0), 3)
+        yield Row([CURVE_NAMES[curve]])
+    else:
+        scale, decimals = 100, 1
+        yield Row([f"{CURVE_NAMES[curve]}, %"])
+    for at in lines.partition_by("time", maintain_order=True):
+        if at["time"][0] <= words.spans[None, OVERALL].begin and not at["events"].sum():
+            continue
+        cells = (
+            _with_interval(values, scale, decimals) if events is not None else HIDDEN
+            for events, *values in at["events", "estimate", "low", "high"].iter_rows()
+        )
+        yield Row([words.time_text(at["time"][0]), *cells], indent=True)

@@ -8,13 +8,11 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
-from coxpois.description.curves import COMPETING, SURVIVAL
+from coxpois.description.curves import COMPETING, MEAN_EVENTS, SURVIVAL
 from coxpois.description.presentation import (
-    CURVE_NAMES,
     Wording,
     at_times_table,
     cohort_table,
-    curve_method,
     flow_table,
 )
 from coxpois.errors import InputError
@@ -108,27 +106,40 @@ class Description:
         steps, marks = (
             self.tables[name].filter(pl.col("by").eq_missing(by), curve=curve) for name in ("curves", "at_risk")
         )
-        begin, curves = float(words.plotted(words.begin)), []
-        for (group,), at in marks.partition_by("group", as_dict=True).items():
-            own = steps.filter(group=group)
-            values, at_risk = (
-                own["estimate", "low", "high"].to_numpy(),
-                [cell_text(words.cell(n)) for n in at["at_risk"]],
-            )
-            drawn = SurvivalCurve(group, words.plotted(own["time"]), values, at_risk)
-            if not words.rule:
-                curves.append(drawn.as_steps(begin, curve == SURVIVAL, float(words.plotted(words.ends[by, group]))))
-            elif own.height:
-                curves.append(drawn)
+        curves = [
+            drawn
+            for (group,), at in marks.partition_by("group", as_dict=True).items()
+            if (drawn := self._curve(by, group, curve, steps.filter(group=group), at))
+        ]
         if not curves:
             raise InputError(f"With --min-cell {words.rule.fewest} there are too few events to draw these curves.")
-        times = marks["time"].unique(maintain_order=True).to_list()
-        ticks = [(float(words.plotted(time)), words.time_text(time)) for time in times]
-        end = ticks[-1][0] if self._options.times and ticks[-1][0] > begin else max(c.time[-1] for c in curves)
-        end, begin = (max(end, ticks[-1][0]), ticks[0][0]) if words.rule else (end, begin)
+        x = self._time_axis(marks["time"].unique(maintain_order=True), curves)
+        percent = curve != MEAN_EVENTS
+        title = f"{words.curve_title(curve)} (%)" if percent else words.curve_title(curve)
+        return survival_figure(curves, x, title, by and words.labels.variable(by), percent=percent)
+
+    def _curve(
+        self, by: str | None, group: str, curve: str, steps: pl.DataFrame, marks: pl.DataFrame
+    ) -> SurvivalCurve | None:
+        """One group's, from its lines of `curves` and `at_risk`. None if --min-cell hides it."""
+        words, span, steps = self._words, self._words.spans[by, group], steps.drop_nulls("estimate")
+        values, at_risk = steps["estimate", "low", "high"].to_numpy(), marks["at_risk"]
+        counts = [cell_text(words.cell(number)) for number in at_risk]
+        drawn = SurvivalCurve(words.curve_label(by, group), words.plotted(steps["time"]), values, counts)
+        if words.rule:
+            return drawn if steps.height else None
+        begin, end = words.plotted([span.begin, span.end])
+        return drawn.as_steps(begin, curve == SURVIVAL, end)
+
+    def _time_axis(self, marks: pl.Series, curves: list[SurvivalCurve]) -> Axis:
+        """It has every marked time, and ends at the last if --times gave them."""
+        words = self._words
+        ticks = [(float(words.plotted(time)), words.time_text(time)) for time in marks]
+        begin, end = min(ticks[0][0], *(curve.time[0] for curve in curves)), ticks[-1][0]
+        if not self._options.times or end <= begin:
+            end = max(end, *(curve.time[-1] for curve in curves))
         pad = 0.015 * (end - begin) or 1.0
-        x = Axis(words.time_title, begin - pad, end + pad, ticks)
-        return survival_figure(curves, x, f"{CURVE_NAMES[curve]} (%)", by and words.labels.variable(by))
+        return Axis(words.time_title, begin - pad, end + pad, ticks)
 
     def _drawn(self, by: str | None) -> int:
         """How many of these groups have a curve to draw; 0 if they are too many."""
@@ -144,10 +155,10 @@ class Description:
         parts += [tag("h2", "Who is included"), journal["flow"][0].html(), tag("h2", "Table 1")]
         parts += [table.html() for table in journal["table1"]]
         for by, figure, table in zip(self._splits, figures, journal.get("survival", ()), strict=False):
-            caption = curve_method(self.tables["at_risk"]["curve"][0], self._words)
+            caption = table.notes[0]
             if not self._drawn(by):
-                caption += f" The groups are too many{' or too small' * bool(self._words.rule)} to draw, so this is "
-                caption += "the whole cohort."
+                reason = "too many or too small" if self._words.rule else "too many"
+                caption += f" The groups are {reason} to draw, so this is the whole cohort."
             elif by in self._words.varying:
                 caption += " People change group as their value does, so a curve is for someone who stayed in one."
             parts += [tag("h2", table.title), tag("figure", inline_svg(figure), note(caption))]

@@ -1,5 +1,6 @@
 """Each variable's summary in each group: of people as they enter it, or of person-time where either varies in time."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -12,7 +13,6 @@ from coxpois.cohort.prepare import PreparedCohort
 from coxpois.description.groups import Grouping, is_coded
 from coxpois.description.plan import DescribePlan
 from coxpois.description.spells import spells_of
-from coxpois.description.units import is_robust
 from coxpois.prediction.times import YEAR
 from coxpois.runtime.partitions import Buckets
 from coxpois.runtime.scratch import Scratch
@@ -33,13 +33,22 @@ Levels = dict[str, pl.Series | None]  # each variable's; None for a quantity
 Pieces = Callable[[], Iterator[pl.DataFrame]]  # of one variable and WEIGHT
 
 
+def decimals_for(size: float | None, digits: int) -> int:
+    """As many as show this many digits of a number of this size."""
+    return min(max(digits - 1 - math.floor(math.log10(size)), 0), 8) if size and math.isfinite(size) else digits - 1
+
+
+def summary_decimals(mean: float | None, sd: float | None) -> int:
+    return decimals_for(sd or abs(mean or 0), 3 if sd and sd >= 10 else 2)
+
+
 def summarise(
     cohort: PreparedCohort, plan: DescribePlan, scratch: Scratch, grouping: Grouping, levels: Levels,
-    entering: np.ndarray | None, by_time: bool,
+    entering: np.ndarray | None, by_time: bool, sampled: bool,
 ) -> pl.DataFrame:  # fmt: skip
     """`entering` marks the input rows in which a person enters a group; None if all do.
 
-    With `by_time` every variable is summarised over person-time.
+    With `by_time` every variable is summarised over person-time. With `sampled` the weights are sampling weights.
     """
     spare = None if cohort.rows.in_memory else scratch
     samples = {False: Buckets(scratch if grouping.varies else spare), True: Buckets(spare)}
@@ -48,7 +57,7 @@ def summarise(
     for group, frame in _varying_samples(cohort, plan, grouping):
         samples[True].append(frame, group)
     lines = list(_attained(cohort, plan, grouping)) if plan.roles.origin and by_time else []
-    for name in [*[ENTRY] * bool(plan.roles.origin and not by_time), *plan.variables]:
+    for name in (ENTRY, *plan.variables) if plan.roles.origin and not by_time else plan.variables:
         varies = plan.varies([name])
         basis = PERSON_TIME if by_time or varies else PEOPLE
         for group, title in enumerate(grouping.names):
@@ -60,7 +69,7 @@ def summarise(
 
             shared = {"by": grouping.column, "group": title, "basis": basis}
             shared["variable"] = plan.time_title(" at entry") if name == ENTRY else name
-            lines += [shared | line for line in _summary(cohort, plan, name, levels.get(name), pieces, basis)]
+            lines += [shared | line for line in _summary(cohort, plan, name, levels.get(name), pieces, basis, sampled)]
     for buckets in samples.values():
         buckets.clear()
     return pl.DataFrame(lines, SCHEMA)
@@ -118,8 +127,9 @@ def _varying_samples(
 
 
 def _summary(
-    cohort: PreparedCohort, plan: DescribePlan, name: str, levels: pl.Series | None, pieces: Pieces, basis: str
-) -> list[dict[str, Any]]:
+    cohort: PreparedCohort, plan: DescribePlan, name: str, levels: pl.Series | None, pieces: Pieces, basis: str,
+    sampled: bool,
+) -> list[dict[str, Any]]:  # fmt: skip
     """A line for the variable, and then one for each level. Percentages of levels are among those with a value."""
     tally: dict[Any, np.ndarray] = defaultdict(lambda: np.zeros(2))  # rows and weight, by level or by being known
     for frame in pieces():
@@ -142,7 +152,7 @@ def _summary(
             lines.append({"level": text, **dict(zip(("people", "percent"), counts(tally[text], known), strict=True))})
     elif known[1] and (name == ENTRY or not is_coded(plan, name)):
         dates = name != ENTRY and plan.schema[name].is_temporal()
-        lines[0] |= _quantity(cohort, pieces, basis == PEOPLE and not is_robust(cohort), dates)
+        lines[0] |= _quantity(cohort, pieces, basis == PEOPLE and not sampled, dates)
     return lines
 
 

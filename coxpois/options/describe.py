@@ -62,10 +62,13 @@ class DescribeOptions(DerivedOptions, TableOptions, Reading):
         group=_GROUP,
     )  # fmt: skip
     curves_from: str | None = result_option(
-        VALUE, "Begin the curves at this analysis time, among those who reach it, as in 65y.", group=_GROUP
-    )
-    robust: Any = _from_fit("robust", "Intervals take the groups of this column as the independent units.")
-    clusters: tuple[str, ...] = _from_fit("clusters", "As in the fit: a row that lacks the first is left out.")
+        VALUE, "Begin the curves at this analysis time, as in 65y. Default: once enough people are at risk.",
+        group=_GROUP,
+    )  # fmt: skip
+    robust: Any = _from_fit("robust", "Intervals take these groups as the independent units. Default: as in a fit.")
+    clusters: tuple[str, ...] = _from_fit("clusters", "Without --robust, the top level's clusters are those units.")
+    survey_strata: str | None = reuse(FitOptions, "survey_strata", group=_GROUP)
+    sandwich: str = reuse(FitOptions, "sandwich", group=_GROUP)
     label: dict[str, str] = reuse(FitOptions, "label", group=_GROUP)
     time_unit: str | None = reuse(FitOptions, "time_unit", group=_GROUP)
     min_cell: int | None = reuse(FitOptions, "min_cell", group=_GROUP)

@@ -31,7 +31,8 @@ def test_the_answers_are_for_this_cohort():
 
 @pytest.mark.parametrize("name", CURVES)
 def test_curves_equal_survfit(name):
-    curves = describe(**CURVES[name][1])["curves"].drop_nulls("by")
+    as_in_r = {"robust": "", "sandwich": "plain"} | ({"weight_kind": "counts"} if name == "repeat counts" else {})
+    curves = describe(**as_in_r | CURVES[name][1])["curves"].drop_nulls("by")
     curves = curves.sort(pl.col("curve") == "competing", maintain_order=True)
     for column, values in R["curves"][name].items():
         same(curves[column], values)

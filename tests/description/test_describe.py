@@ -61,7 +61,7 @@ def test_people_are_summarised_once_as_they_enter():
 
 
 def test_quartiles_of_a_changing_exposure_share_out_the_person_time():
-    tables = describe(variables="x,smoker", by="pm", weight="w", origin="born")
+    tables = describe(variables="x,smoker", by="pm", weight="w", origin="born", robust="id", sandwich="plain")
     cuts = np.quantile(MONTHS["pm"], [0.25, 0.5, 0.75], weights=MONTHS["w"], method="inverted_cdf")
     months = MONTHS.with_columns(group=np.searchsorted(cuts, MONTHS["pm"])).sort("group")
     for part, rates in zip(months.partition_by("group"), tables["rates"][1:].rows(named=True), strict=True):
@@ -78,7 +78,7 @@ def test_quartiles_of_a_changing_exposure_share_out_the_person_time():
 
 def test_groups_from_a_lookup_table_count_people_as_a_joined_column_does():
     regions = pl.DataFrame({"city": range(cases.CITIES)}).with_columns(region=pl.col("city") % 3)
-    asked = {"by": "region", "variables": "smoker,bmi"}
+    asked = {"by": "region", "variables": "smoker,bmi", "robust": ""}
     looked_up = coxpois.describe(MOVERS, secondary=regions, key="city", **asked).tables
     for name, table in coxpois.describe(MOVERS.join(regions, on="city"), **asked).tables.items():
         assert_frame_equal(looked_up[name], table)
@@ -103,7 +103,7 @@ def test_whole_weights_are_copies():
         .with_columns(pl.col("event") * (1 + pl.col("index") % 2), n=pl.col("index") % 3 + 1)
     )
     options = {"variables": "x", "by": "sex", "event_value": 1, "competing": "other"}
-    weighted = describe(causes, weight="n", **options)
+    weighted = describe(causes, weight="n", weight_kind="counts", **options)
     copied = describe(causes[np.repeat(np.arange(causes.height), causes["n"])], **options)
     compared = {"curves": ["estimate", "se"], "rates": ["rate", "rate_low"], "cohort": ["mean", "sd", "q1", "q3"]}
     for name, columns in compared.items():
@@ -112,7 +112,7 @@ def test_whole_weights_are_copies():
 
 def test_the_flow_adds_up_and_ends_at_the_fit():
     people = MOVERS.with_columns(w=pl.when(pl.col("id") % 50 == 1).then(None).otherwise(pl.col("id") % 40))
-    options = {"formula": "pm + bmi", "where": "x < 1.5 and pm < 1", "weight": "w"}
+    options = {"formula": "pm + bmi", "where": "x < 1.5 and pm < 1", "weight": "w", "weight_kind": "counts"}
     flow = describe(people, **options)["flow"]
     read, described, model = (line(flow, kind=kind) for kind in ("read", "described", "model"))
     assert [read[key] for key in ("rows", "people", "events")] == [MOVERS.height, PEOPLE.height, PEOPLE["event"].sum()]
@@ -156,6 +156,13 @@ def test_cells_have_rates_and_no_curves():
     assert line(tables["cohort"], group="f", variable="x")["mean"] == pytest.approx(1.75) and "curves" not in tables
 
 
+def test_cells_in_clusters_have_the_interval_of_their_people():
+    cells = PEOPLE.group_by("city", "sex").agg(pl.col("event").sum(), years=(pl.col("stop") - pl.col("start")).sum())
+    of_cells = coxpois.describe(cells, count="event", person_time="years", variables="sex", clusters="city")
+    of_people = coxpois.describe(PEOPLE, variables="sex", clusters="city")
+    assert_frame_equal(of_cells.tables["rates"].drop("people"), of_people.tables["rates"].drop("people"))
+
+
 def test_the_command_reads_the_fits_control_file(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     MOVERS.with_columns(kind=pl.format("=<b>$_{}$", "smoker")).write_csv("people.csv")
@@ -180,12 +187,9 @@ def test_the_command_reads_the_fits_control_file(tmp_path, monkeypatch, capsys):
     assert women["people"].to_list() == [PEOPLE["sex"].sum()]
 
 
-def test_warnings_of_other_outcomes_and_of_early_steps():
+def test_other_outcomes_are_warned_of():
     with pytest.warns(FitWarning, match="count 'event' 2 as censoring"):
         describe(PEOPLE.with_columns(pl.col("event") * (1 + pl.col("sex"))), variables="x", event_value=1)
-    early = PEOPLE.head(2).with_columns(id=pl.col("id") - 2, start=-5, stop=pl.Series([-3, 9]), event=1)
-    with pytest.warns(FitWarning, match="give --curves-from a time after -3"):
-        describe(pl.concat([early, PEOPLE], how="vertical_relaxed"), variables="x")
 
 
 @pytest.mark.parametrize(

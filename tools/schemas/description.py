@@ -6,11 +6,22 @@ _GROUP = [text("by", "The --by column; blank for the whole cohort."), text("grou
 _PERSON_TIME = number("person_time", "Time at risk, unweighted. Dates give years.")
 _CURVE = [
     *_GROUP,
-    text("curve", "survival (Kaplan-Meier), or the cumulative incidence of the event or of the competing ones."),
+    text(
+        "curve",
+        "survival (Kaplan-Meier); event or competing, for cumulative incidence; or mean_events, the mean number of "
+        "recurrent events per person.",
+    ),
     number("time", "Analysis time. Dates count in days, from 1970 if there is no origin."),
     integer("at_risk", "The rows at risk, unweighted."),
 ]
-_ESTIMATE = [number("estimate", "The curve's value."), number("se", "Its standard error."), *bounds()]
+_ESTIMATE = [
+    number("estimate", "The curve's value."),
+    number("se", "Its standard error."),
+    *bounds(),
+    number(
+        "curve_from", "The time at which the curve begins, for those who reach it. Blank if that is the first entry."
+    ),
+]
 
 DESCRIBE = [
     writes(
