@@ -24,7 +24,7 @@ DOMINANT = 0.8  # beyond this leverage, a group's own residual says next to noth
 class Scatter:
     """Totals over groups, for p coefficients. A group's *variance* is what the model expects of its squared dfbeta."""
 
-    groups: int
+    groups: float
     sandwich: Array  # (p, p) of the groups' dfbeta
     borrowed: Array  # (2, p, p) the borrowed variances: what chance gives, and what a unit variance of rates would
     residuals: Array  # of the other groups: the squares of m - E, what those two would give, and the residual df
@@ -36,6 +36,11 @@ class Scatter:
     def __add__(self, other: "Scatter") -> "Scatter":
         sums = {member.name: getattr(self, member.name) + getattr(other, member.name) for member in fields(self)}
         return Scatter(**sums | {"largest": np.maximum(self.largest, other.largest)})
+
+    def repeated(self, times: float) -> "Scatter":
+        """As if each group occurred so many times."""
+        sums = {member.name: getattr(self, member.name) * times for member in fields(self)}
+        return Scatter(**sums | {"largest": self.largest})
 
     def corrected(self) -> Array:
         """The covariance, (p, p)."""
@@ -121,10 +126,19 @@ class ScatterOfRows(SumGroups):
     """Where every group is one row and there are no random effects, a block can finish the job itself."""
 
     bread: Bread
+    copies: Array | None  # by input row, where a row stands for so many groups
 
     def per_block(self, expected: FittedRows) -> Any:
         part = super().per_block(expected)
         events = np.add.reduceat(expected.hazards.deaths, expected.block.stratum_times[:-1])[part.pair_stratum]
         squared_sizes = np.zeros(len(part.codes))
         squared_sizes[part.pair_group] = part.pair_size**2 / np.where(events > 0, events, np.inf)
-        return self.bread.scatter(whole_groups(part.codes, part.lines, len(self.directions), squared_sizes))
+        width = len(self.directions)
+        if self.copies is None:
+            return self.bread.scatter(whole_groups(part.codes, part.lines, width, squared_sizes))
+        copies, parts = self.copies[part.codes], []
+        for times in np.unique(copies):
+            alike = copies == times
+            one = whole_groups(part.codes[alike], part.lines[alike] / times, width, squared_sizes[alike] / times**2)
+            parts.append(self.bread.scatter(one).repeated(times))
+        return sum(parts[1:], parts[0])

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coxpois.cohort.plan import Plan
 from coxpois.errors import InputError
 from coxpois.inference.fitted_model import FittedModel
 from coxpois.inference.group_sums import SumGroups, group_sums
@@ -20,6 +21,7 @@ from coxpois.inference.sandwich import group_dfbeta, groups_are_rows
 from coxpois.inference.survey import SurveyDesign, design_variance
 from coxpois.messages import Warnings, listing
 from coxpois.risk.matrix_kernels import Array
+from coxpois.tables.values import to_numbers
 
 # A few groups can be fitted exactly together, as by a slope for each. One of them then holds over _FEW of the
 # information, and the sandwich is under _VANISHED of the model's variance.
@@ -35,7 +37,7 @@ class RobustVariance(NamedTuple):
 def robust_variance(model: FittedModel, design: SurveyDesign | None, warnings: Warnings) -> RobustVariance:
     correct = design is None and model.cohort.plan.options.sandwich == "corrected"
     model, scatter = _scatter(model, correct)
-    if (groups := scatter.groups) < 2:
+    if (groups := round(scatter.groups)) < 2:
         column = model.cohort.robust_column
         raise InputError(f"A robust variance needs several groups, but '{column}' has one value. Check --robust.")
     # What smoothing may hide, which the model's covariance also allows for.
@@ -64,7 +66,7 @@ def _scatter(model: FittedModel, correct: bool) -> tuple[FittedModel, Scatter]:
     vcov[np.ix_(columns, columns)] = model.observed_vcov
     bread = Bread(vcov, columns, correct)
     if groups_are_rows(model) and model.random is None:
-        job = ScatterOfRows(**vars(SumGroups.along(model, identity)), bread=bread)
+        job = ScatterOfRows(**vars(SumGroups.along(model, identity)), bread=bread, copies=_copies(model.cohort.plan))
         return model, reduce(add, (part for _, _, part in model.run(job)))
     keep = 8 * cohort.group_entries * len(columns) < cohort.budget.share(0.02)
     parts, dfbeta = [], []
@@ -73,6 +75,14 @@ def _scatter(model: FittedModel, correct: bool) -> tuple[FittedModel, Scatter]:
         if keep:
             dfbeta.append((groups.codes, bread.dfbeta(groups)))
     return replace(model, kept_dfbeta=dfbeta or None), reduce(add, parts)
+
+
+def _copies(plan: Plan) -> Array | None:
+    """By input row: how many like cells each stands for, where the groups are cells and the weights are counts."""
+    name = plan.roles.weight
+    if not (name and plan.options.count and plan.options.weight_kind == "counts"):
+        return None
+    return np.concatenate([to_numbers(frame[name]).to_numpy() for frame in plan.primary.batches([name])])
 
 
 def _guarded(model: FittedModel, covariance: Array, scatter: Scatter) -> tuple[Array, Array]:

@@ -73,6 +73,14 @@ def test_intervals_allow_for_overdispersion_and_se_stays_poissons():
     assert_close(ours.vcov, (dfbeta.T @ dfbeta)[:2, :2], 1e-7)  # HC2
 
 
+def test_weights_that_count_cells_give_the_intervals_of_repeated_cells():
+    table = cells().with_columns(pl.col("w") - 1)  # some count for nothing
+    counted = fit(table, **CELLS, weight="w", weight_kind="counts")
+    repeated = fit(table[np.repeat(np.arange(table.height), table["w"].cast(int))], **CELLS)
+    assert_close(counted.vcov, repeated.vcov, 1e-7)
+    assert_close(counted.coefficients["df"], repeated.coefficients["df"], 1e-7)
+
+
 def test_the_robust_variance_is_the_poisson_sandwich():
     table = cells(2000, 150)
     theirs = glm(table, cov_type="cluster", cov_kwds={"groups": table["area"].to_numpy(), "use_correction": False})
