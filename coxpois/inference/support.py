@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from coxpois.blocks.block import Block
+from coxpois.blocks.groups import FIRST_INTERVAL, FIRST_ROW, LAST_INTERVAL
 from coxpois.inference.fitted_model import FittedModel
 from coxpois.runtime.linalg import invert
 from coxpois.solver.newton import at_zero
@@ -25,14 +26,31 @@ def follow_up_table(model: FittedModel) -> pl.DataFrame:
 
 def _followed(block: Block, _: None, first_stratum: int) -> pl.DataFrame:
     """Rows that meet the same event time first all overlap, so they are merged before anything is sorted."""
-    (start, stop), meets = block.spans.T, block.hi > block.lo
+    start, stop = block.spans.T if block.live.all() else _live_spans(block)
+    meets, others = (block.hi > block.lo) & (start <= stop), (block.hi == block.lo) & (start <= stop)
     earliest, latest = np.full(len(block.times), np.inf), np.full(len(block.times), -np.inf)
     np.minimum.at(earliest, block.lo, np.where(meets, start, np.inf))
     np.maximum.at(latest, block.lo, np.where(meets, stop, -np.inf))
     met = np.flatnonzero(latest > -np.inf)
-    stratum = np.searchsorted(block.stratum_times, np.r_[met, block.lo[~meets]], side="right") - 1 + first_stratum
-    spans = {"start": np.r_[earliest[met], start[~meets]], "stop": np.r_[latest[met], stop[~meets]]}
+    stratum = np.searchsorted(block.stratum_times, np.r_[met, block.lo[others]], side="right") - 1 + first_stratum
+    spans = {"start": np.r_[earliest[met], start[others]], "stop": np.r_[latest[met], stop[others]]}
     return _merged(pl.DataFrame({"stratum": stratum, **spans}))
+
+
+def _live_spans(block: Block) -> tuple[np.ndarray, np.ndarray]:
+    """The rows' entry and exit, less the intervals at either end that --where or a gap in the exposure leaves out."""
+    group = np.repeat(np.arange(len(block.origin)), np.diff(block.groups[:, FIRST_ROW]))
+    origin, lowest, highest = (
+        block.origin[group],
+        block.groups[group, FIRST_INTERVAL],
+        block.groups[group, LAST_INTERVAL],
+    )
+    live, left_out = (np.r_[-1, np.flatnonzero(kind), len(kind)] for kind in (block.live, ~block.live))
+    first, last = live[np.searchsorted(live, block.first)], live[np.searchsorted(live, block.last, side="right") - 1]
+    before, after = left_out[np.searchsorted(left_out, first) - 1], left_out[np.searchsorted(left_out, last)]
+    start = np.where(before >= lowest, np.maximum(block.spans[:, 0], block.ends[before] - origin), block.spans[:, 0])
+    stop = np.where(after <= highest, np.minimum(block.spans[:, 1], block.ends[after - 1] - origin), block.spans[:, 1])
+    return np.where(first <= last, start, np.inf), stop
 
 
 def _merged(spans: pl.DataFrame) -> pl.DataFrame:

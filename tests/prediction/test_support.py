@@ -35,6 +35,12 @@ def test_times_at_which_nobody_was_followed(strata):
     assert not got["relative_hazard"].has_nulls()
 
 
+def test_follow_up_that_a_condition_on_the_exposure_leaves_out():
+    air = pl.DataFrame({"start": [0, 63, 67], "stop": [63, 67, 95], "pm": [30.0, 9.0, 30.0], "land": 1})
+    fit = coxpois.fit(PEOPLE.with_columns(land=1), secondary=air, formula="x", where="pm < 20", strata="sex")
+    assert fit.tables["follow_up"].rows() == [(0, 63, 67), (1, 63, 67)]
+
+
 def test_a_history_may_skip_a_gap_and_an_average_ends_with_its_shortest_stratum():
     fit = coxpois.fit(PEOPLE, formula="x", strata="sex")
     history = pl.DataFrame({"id": 1, "start": [61, 81], "stop": [69, 82], "sex": 0, "x": 0.0})
