@@ -294,6 +294,8 @@ class Picard:
         if directions.current is None:
             slow = len(changes) >= 4 and changes[-1] >= max(_SLOW_RATIO * changes[-3], rounding)
             return slow or (self.dispersion.method == "reml" and bool(self.dispersion.estimates()))
+        if not len(changes):
+            return False  # they came with a warm start
         if directions.exact:
             return changes[-1] >= rounding
         return changes[-1] >= (_KEEP_DIRECTIONS_BELOW if directions.large else _KEEP_SLOPES_BELOW)

@@ -17,6 +17,7 @@ from coxpois.random_effects.variance.variance_tests import VarianceTest, varianc
 from coxpois.runtime.linalg import invert
 from coxpois.solver.information import ExactInformation, exact_information, profile_information
 from coxpois.solver.picard import HISTORY, Picard, State
+from coxpois.solver.small_clusters import small_cluster_errors
 from coxpois.solver.warnings import add_cautions, runaway
 
 if TYPE_CHECKING:
@@ -73,7 +74,7 @@ def solve_random(
         if checkpoint is not None:
             checkpoint(run.save())
     run.dispersion.prefer_nuggets()
-    return _conclude(run, options, warnings)
+    return _conclude(run, options, diverging, warnings)
 
 
 def _information(run: Picard, totals: LeafTotals, algebra: Algebra, expected: bool) -> ExactInformation:
@@ -91,7 +92,7 @@ def _share_between_leaves(run: Picard) -> np.ndarray:
     return (sums.leaf_slopes**2 / fitted).sum(axis=0) / np.maximum(sums.information.diagonal(), 1e-300)
 
 
-def _conclude(run: Picard, options: FitOptions, warnings: Warnings) -> RandomSolution:
+def _conclude(run: Picard, options: FitOptions, diverging: np.ndarray | None, warnings: Warnings) -> RandomSolution:
     totals, settings, structure = run.totals(), run.dispersion.settings(), run.structure
     algebra, product = Algebra.at(structure, settings, totals.risk), run.leaf_product
     observed = _information(run, totals, algebra, False)
@@ -104,6 +105,9 @@ def _conclude(run: Picard, options: FitOptions, warnings: Warnings) -> RandomSol
         totals = run.totals()
     profile = partial(profile_information, totals, algebra, product)
     uncertainty = assess(run.dispersion, algebra, totals, run.basis, profile)
+    vcov, errors = invert(reported.information), uncertainty.errors
+    if not uncertainty.confounded and (small := small_cluster_errors(run, options, diverging)):
+        vcov, errors = vcov + small.added_vcov, small.errors
     add_cautions(run.dispersion, totals, run.effects, uncertainty, warnings)
     if unsettled := run.unsettled_parameter():
         warnings.add(
@@ -114,7 +118,7 @@ def _conclude(run: Picard, options: FitOptions, warnings: Warnings) -> RandomSol
     return RandomSolution(
         beta=run.beta,
         effects=run.effects,
-        vcov=invert(reported.information),
+        vcov=vcov,
         observed_vcov=invert(observed.information),
         effect_response=observed.response,
         between=_share_between_leaves(run),
@@ -127,7 +131,7 @@ def _conclude(run: Picard, options: FitOptions, warnings: Warnings) -> RandomSol
         history=[dict(zip(HISTORY, [int(row[0]), *row[1:]], strict=True)) for row in run.history.tolist()],
         structure=structure,
         settings=settings,
-        errors=uncertainty.errors,
+        errors=errors,
         at_bound={(a.depth, a.name): (x <= a.low) | (x >= a.high) for a, x in run.dispersion.estimates()},
         variance_tests=variance_tests(run.dispersion, totals),
         events=totals.events,

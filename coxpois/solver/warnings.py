@@ -13,7 +13,7 @@ from coxpois.random_effects.variance.totals import LeafTotals
 from coxpois.random_effects.variance.transforms import SearchAxis
 from coxpois.random_effects.variance.uncertainty import Uncertainty
 
-_FEW_EVENTS = 5
+FEW_EVENTS = 5  # in an average cluster of a level
 _NO_FREEDOM = 0.05
 _LARGE_VARIANCE = 0.25
 
@@ -62,10 +62,10 @@ def add_cautions(
         each = level.clusters.total(totals.events).mean()
         weighted = dispersion.method == "reml" and structure.independent_part(axis.depth) is not None
         corrected = weighted or dispersion.method == "gamma"
-        if axis.name == "variance" and not corrected and each < _FEW_EVENTS:
+        if axis.name == "variance" and not corrected and each < FEW_EVENTS:
             cure = "Give --nugget" if dispersion.method == "reml" else "Use --dispersion reml, the default"
             warnings.add(
-                f"The clusters of '{level.name}' average {each:.2g} events. With fewer than about {_FEW_EVENTS} this "
+                f"The clusters of '{level.name}' average {each:.2g} events. With fewer than about {FEW_EVENTS} this "
                 f"estimate of the variance is too low, the more so where most people fail. {cure}."
             )
         if axis.name == "variance" and (text := _skewed(level, settings[axis.depth])):

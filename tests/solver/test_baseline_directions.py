@@ -7,6 +7,7 @@ from scipy import optimize, stats
 
 from coxpois.inference.random_effects import dispersion_table
 from coxpois.solver import baseline_directions
+from coxpois.solver.warnings import FEW_EVENTS
 from tests.random_effects import dense
 from tests.solver.test_picard import Case
 
@@ -50,7 +51,8 @@ def test_variances_and_their_errors_are_those_of_the_whole_baseline(top, cohort,
     literal = Literal(case, solution)
     step, errors = literal.newton_step()
     assert solution.converged and (np.abs(step) < tolerance * literal.variances).all()
-    assert_allclose(dispersion_table(solution)["se"], errors, rtol=max(tolerance, 1e-5))
+    if solution.events.mean() >= FEW_EVENTS:  # test_small_clusters.py has the others' errors
+        assert_allclose(dispersion_table(solution)["se"], errors, rtol=max(tolerance, 1e-5))
 
 
 def test_directions_beyond_the_limit_count_through_their_trace(monkeypatch):

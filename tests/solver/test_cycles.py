@@ -19,7 +19,8 @@ def test_one_row_a_cluster_converges(dispersion, seed):
     fit = cohorts.fit(rows, dispersion=dispersion, **options)
     assert fit.converged and fit.dispersion["estimate"][0] > 0
     held = cohorts.fit(rows, fix={"id.variance": fit.dispersion["estimate"][0]}, **options)
-    cohorts.assert_same_estimates(fit, held, 1e-8)
+    cohorts.assert_close(fit.coefficients["coef"], held.coefficients["coef"], 1e-8)
+    cohorts.assert_close(fit.random_effects["effect"], held.random_effects["effect"], 1e-8)
 
 
 def test_the_linear_kernel_stops_on_a_maximum_at_a_kink():

@@ -16,6 +16,7 @@ from coxpois.random_effects.covariance.protocol import Parameter
 from coxpois.random_effects.variance.totals import LeafTotals
 from coxpois.solver.picard import Picard
 from coxpois.solver.random_fit import solve_random
+from coxpois.solver.warnings import FEW_EVENTS
 from tests.random_effects import dense
 
 
@@ -46,7 +47,9 @@ class Case:
         assert_allclose(sums.score / solution.events.sum(), 0, atol=1e-10)
         assert_allclose(solution.effects, 1 + D @ leaf.g, atol=1e-9)
         exact = self.sweep.exact_information(solution.beta, solution.effects, D, self.options.information == "expected")
-        assert_allclose(solution.vcov @ exact, np.eye(len(exact)), atol=1e-8)
+        # Among small clusters `vcov` also has the variances' error, which test_small_clusters.py checks.
+        small = self.options.dispersion == "reml" and solution.events.mean() < FEW_EVENTS
+        assert_allclose((solution.observed_vcov if small else solution.vcov) @ exact, np.eye(len(exact)), atol=1e-8)
 
     def covariance(self, solution):
         return dense.leaf_covariance(self.structure, solution.settings)

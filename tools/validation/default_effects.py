@@ -22,7 +22,7 @@ import coxpois
 
 from .cohorts import BETA, MAP_WIDTH, Places, independent, nested, people
 
-SIDE = 12  # a map has SIDE * SIDE areas
+SIDE = 10  # a map has SIDE * SIDE areas
 RANGE = 200.0  # of the effects' and the exposure's smooth parts
 ROUGH_SHARE = 0.1  # of the exposure's variance
 
@@ -59,7 +59,7 @@ def field(rng: np.random.Generator, truth: dict[str, float], draws: int, *, layo
 class Design:
     places: Callable[[np.random.Generator, dict[str, float], int], Places]
     truth: dict[str, float]
-    sizes: tuple[int, int] = (30, 110)  # the least and most people in a finest cluster
+    sizes: tuple[int, int] = (20, 60)  # the least and most people in a finest cluster
     hazard: float = 1.0
     summed: tuple[str, ...] = ("variance",)  # the parameters whose sum is compared with the truth's
 
@@ -69,7 +69,7 @@ _LOCATED = partial(field, layout="scattered", given="locations")
 DESIGNS = {
     "pairs": Design(partial(independent, cities=1000), {"city.variance": 1.0}, (2, 2), 4.0),
     "two-small-levels": Design(
-        partial(nested, cities=150, zips=3), {"city.variance": 0.2, "zip.variance": 0.3}, (4, 4), 4.0
+        partial(nested, cities=100, zips=3), {"city.variance": 0.2, "zip.variance": 0.3}, (4, 4), 4.0
     ),
     "locations": Design(_LOCATED, _ROUGH, summed=("variance", "nugget")),
     "locations-small-areas": Design(_LOCATED, _ROUGH | {"city.nugget": 0.3}, (4, 4), 4.0, ("variance", "nugget")),
@@ -83,6 +83,7 @@ class Replicate(NamedTuple):
     coefs: list[float]
     covers: list[bool]
     variance: float
+    variances_cover: float  # the share of their intervals that hold the truth. One at a bound has no interval
     converged: bool
 
 
@@ -100,13 +101,20 @@ def judge(name: str, fit: coxpois.Fit) -> Replicate:
     ratios, terms = np.exp(list(BETA.values())), fit.coefficients
     covers = (terms["hr_low"].to_numpy() <= ratios) & (ratios <= terms["hr_high"].to_numpy())
     variance = fit.dispersion.filter(pl.col("parameter").is_in(list(DESIGNS[name].summed)))["estimate"].sum()
-    return Replicate(terms["coef"].to_list(), covers.tolist(), variance, fit.converged)
+    intervals = fit.dispersion.select(pl.format("{}.{}", "level", "parameter"), "low", "high").rows()
+    truth = DESIGNS[name].truth
+    held = [low is not None and low <= truth[key] <= high for key, low, high in intervals if key in truth]
+    return Replicate(terms["coef"].to_list(), covers.tolist(), variance, float(np.mean(held)), fit.converged)
 
 
 def table_row(name: str, replicates: list[Replicate]) -> list[str]:
-    coefs, covers, variance, converged = (np.mean(column, axis=0) for column in zip(*replicates, strict=True))
+    coefs, covers, variance, variances_cover, converged = (
+        np.mean(column, axis=0) for column in zip(*replicates, strict=True)
+    )
     truth = sum(DESIGNS[name].truth.values())
     compared = f"{variance:.3g} for {truth:.3g}" if DESIGNS[name].summed else ""
+    if DESIGNS[name].summed == ("variance",):
+        compared += f", {100 * variances_cover:.1f}%"
     terms = [f"{coef:.3f}, {100 * share:.1f}%" for coef, share in zip(coefs, covers, strict=True)]
     return [name, *terms, compared, f"{100 * converged:.1f}%"]
 
@@ -117,7 +125,7 @@ def main() -> None:
     parser.add_argument("--replicates", type=int, default=1000)
     options = parser.parse_args()
     terms = [f"`{term}` of {beta}: mean, covers" for term, beta in BETA.items()]
-    header = ["design", *terms, "variances' sum", "converged"]
+    header = ["design", *terms, "variances: mean sum, each covers", "converged"]
     print(f"| {' | '.join(header)} |\n{'|---' * len(header)}|")
     for name in options.designs or DESIGNS:
         replicates = [judge(name, fit_replicate(name, replicate)) for replicate in range(options.replicates)]

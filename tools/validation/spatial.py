@@ -61,12 +61,12 @@ def simulate(replicate: int) -> pl.DataFrame:
 
 def methods() -> dict[str, dict[str, Any]]:
     areas, links = the_map()
-    spatial = {"clusters": "area", "nugget": True}
+    spatial = {"clusters": "area"}
     return {
         "plain": {},
         "robust by county": {"robust": "county"},
         "nested county and area": {"clusters": "county,area"},
-        "`car` and nugget": spatial | {"neighbors": {"area": links}, "covariance": "car"},
+        "`car` and nugget": spatial | {"neighbors": {"area": links}},
         "decay (10 nearest) and nugget": spatial | {"locations": {"area": areas["area", "x", "y"]}, "nearest": 10},
     }
 

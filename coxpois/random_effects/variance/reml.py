@@ -79,13 +79,21 @@ class Restricted:
         """
         if (part := self.algebra.structure.independent_part(depth)) is None:
             return 1.0
-        terms, increments = self._level(part), self.solved.effects[part]
-        effects = 1 + increments[:, 0] - increments[:, self.first :] @ (self.whiten @ self.shifts[:, 0])
+        effects, diagonal = self._effects(part), self._diagonal(part)
+        total = diagonal.sum()
+        return float(effects @ diagonal / total) if total > 0 else 1.0
+
+    def _effects(self, depth: int) -> np.ndarray:
+        """A level's predicted effects, once the fixed effects have moved to their best."""
+        excess = self.solved.effects[depth]
+        return np.maximum(1 + excess[:, 0] - excess[:, self.first :] @ (self.whiten @ self.shifts[:, 0]), 0)
+
+    def _diagonal(self, depth: int) -> np.ndarray:
+        """The diagonal of Z'RZ."""
+        terms, diagonal = self._level(depth), self.algebra.diagonal(depth)
         baseline = np.einsum("ij,ij->i", terms.probes, terms.images) / max(self.probes, 1)
         fixed_effects = np.einsum("ij,ij->i", terms.taken, terms.taken) + baseline
-        diagonal = self.algebra.diagonal(part) - fixed_effects[: len(effects)]
-        total = diagonal.sum()
-        return float(np.maximum(effects, 0) @ diagonal / total) if total > 0 else 1.0
+        return diagonal - fixed_effects[: len(diagonal)]
 
     def freedom(self, depth: int) -> float:
         """At D = 0, a level's residual degrees of freedom: its clusters less the fixed effects that they inform."""
