@@ -51,7 +51,7 @@ def test_variances_and_their_errors_are_those_of_the_whole_baseline(top, cohort,
     literal = Literal(case, solution)
     step, errors = literal.newton_step()
     assert solution.converged and (np.abs(step) < tolerance * literal.variances).all()
-    if solution.events.mean() >= FEW_EVENTS:  # test_small_clusters.py has the others' errors
+    if cohort.get("events", FEW_EVENTS) >= FEW_EVENTS:  # test_small_clusters.py has the others' errors
         assert_allclose(dispersion_table(solution)["se"], errors, rtol=max(tolerance, 1e-5))
 
 
