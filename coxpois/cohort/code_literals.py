@@ -1,53 +1,44 @@
 """In a condition such as zip <> '8003', spell each code as its column does: '08003' is the same code."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 
 import polars as pl
 
+from coxpois.formula.expression import edited, refusing
 from coxpois.messages import note
 from coxpois.options.fit import FitOptions
 from coxpois.tables.base import Table
 from coxpois.tables.codes import unpadded
-from coxpois.tables.names import fold
+from coxpois.tables.names import Names, fold
 from coxpois.tables.values import is_text
-
-_CODE = r"'[0-9]+'|[0-9]+(?![\w.])"
-# Quoted text is matched first, so that nothing inside it is taken for a comparison.
-_COMPARISON = re.compile(
-    r"'[^']*'|(?P<name>\w+|\"[^\"]+\"|`[^`]+`)(?P<test>\s*(?:==?|<>|!=)\s*|\s+(?:not\s+)?in\s*)"
-    rf"(?P<codes>{_CODE}|\(\s*(?:{_CODE})(?:\s*,\s*(?:{_CODE}))*\s*\))(?!\s*\|\|)",
-    re.IGNORECASE,
-)
 
 
 def with_codes_respelt(options: FitOptions, tables: Sequence[Table]) -> FitOptions:
     """The options, with --where and --derive in the tables' own spellings. Columns in --text are left alone."""
+    columns = [*(name for table in tables for name in table.schema), *options.derive]
 
-    def respelt(match: re.Match[str]) -> str:
-        name = (match["name"] or "").strip('"`')
-        found = ((table, column) for table in tables if name and (column := table.find(name)))
-        table, column = next(found, (None, ""))
-        if table is None or not is_text(table.schema[column]) or fold(name) in map(fold, options.text):
-            return match[0]
-        typed = re.findall("[0-9]+", match["codes"])
-        if not (spellings := _spellings(table, column, typed)):
-            return match[0]
-        code, spelling = next(iter(spellings.items()))
-        note(f"'{column}' has {spelling}, so {code} is taken for that code: leading zeros do not count.")
-        codes = re.sub(_CODE, lambda each: _quoted(each[0].strip("'"), spellings), match["codes"])
-        return match["name"] + match["test"] + codes
+    def respelt(text: str, option: str) -> str:
+        from coxpois.formula.sql_syntax import compared_codes, parse
 
-    derive = {name: _COMPARISON.sub(respelt, text) for name, text in options.derive.items()}
-    where = options.where and _COMPARISON.sub(respelt, options.where)
+        with refusing(option, text):
+            tree = parse(text, Names(columns, option))
+        edits = {}
+        for name, codes in compared_codes(tree):
+            table, column = next(((table, found) for table in tables if (found := table.find(name))), (None, ""))
+            if table is None or not is_text(table.schema[column]) or fold(name) in map(fold, options.text):
+                continue
+            if spellings := _spellings(table, column, list(codes.values())):
+                code, spelling = next(iter(spellings.items()))
+                note(f"'{column}' has {spelling}, so {code} is taken for that code: leading zeros do not count.")
+                edits |= {span: f"'{spellings.get(code, code)}'" for span, code in codes.items()}
+        return edited(text, edits)
+
+    derive = {name: respelt(text, f"--derive {name}") for name, text in options.derive.items()}
+    where = options.where and respelt(options.where, "--where")
     return (
         options if (where, derive) == (options.where, options.derive) else replace(options, where=where, derive=derive)
     )
-
-
-def _quoted(code: str, spellings: dict[str, str]) -> str:
-    return f"'{spellings.get(code, code)}'"
 
 
 def _spellings(table: Table, column: str, typed: list[str]) -> dict[str, str]:

@@ -12,7 +12,7 @@ import polars as pl
 
 from coxpois.cohort.plan import Plan
 from coxpois.errors import InputError
-from coxpois.formula.expression import Expression, parse_expression
+from coxpois.formula.expression import Expression
 from coxpois.formula.scenario import Scenario, changed_columns, parse_scenario
 from coxpois.tables.base import Table
 from coxpois.tables.names import fold, tidy_name
@@ -94,7 +94,7 @@ class Derivation:
             raise InputError(f"--derive cannot make '{name}': names that begin with two underscores are reserved.")
         if fold(name) in map(fold, schema):
             raise InputError(f"--derive makes new columns, and there is a '{name}' already. Choose another name.")
-        expression = parse_expression(text, list(schema), f"--derive {name}", ntile=True)
+        expression = Expression.parse(text, list(schema), f"--derive {name}", ntile=True)
         home = self._home(name, expression.variables)
         table = None if home is None else self.tables[home]
         beside = list(table.derived.values()) if isinstance(table, DerivedTable) else [] if table else self.computed

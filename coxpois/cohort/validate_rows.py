@@ -1,7 +1,6 @@
 """Batches of the primary table, checked, with times as numbers, and without the rows that cannot be used."""
 
 import copy
-import re
 from collections import Counter
 from collections.abc import Callable, Iterable
 
@@ -52,7 +51,7 @@ def measured(plan: Plan) -> set[str]:
     """The variables in which to look for sentinels."""
     if not isinstance(plan.formula, Formula):  # a saved fit's encoding
         return {name for name in plan.formula.variables if not is_code(name)}
-    bounded = [name for test in plan.conditions if re.search("(?i)[<>]|between", test.text) for name in test.variables]
+    bounded = [name for test in plan.conditions if test.compares_by_size for name in test.variables]
     others = [*bounded, *(name for made in plan.computed for name in made.sources)]
     return {*quantities(plan.formula), *(name for name in others if not is_code(name))}
 

@@ -15,7 +15,7 @@ from coxpois.cohort.prepare import prepare_cohort
 from coxpois.cohort.problems import Problems
 from coxpois.commands.plans import Planner
 from coxpois.errors import InputError
-from coxpois.formula.expression import Cut
+from coxpois.formula.cut import Cut
 from coxpois.messages import Warnings, count, listing, logger, note
 from coxpois.options.fields import declared_with
 from coxpois.options.fit import FitOptions
@@ -73,7 +73,7 @@ class Ntile:
             raise InputError(
                 f"{cut.name} would leave a group empty: so much person-time has the same '{cut.column}' that the "
                 f"quantiles make only {count(distinct, 'group')}. Ask for fewer, or give the limits, as in "
-                f"cut({cut.column}, {points[0]:g})."
+                f"cut({cut.column}, [{points[0]:g}])."
             )
         cut.points[:] = map(float, points)
         note(f"{cut.name} cuts at {listing([f'{point:.6g}' for point in points])}, by person-time.")
@@ -138,6 +138,6 @@ def _warn_of_hidden_missing(table: DerivedTable, used: set[str], warnings: Warni
                 variables = column.expression.variables
                 warnings.add(
                     f"--derive {name} gives a value to {count(rows, 'row')} of {table.name} with a missing "
-                    f"{' or '.join(variables)}, as SQL's case, least and greatest pass over a missing value. To leave "
+                    f"{' or '.join(variables)}, as SQL's case passes over a missing value. To leave "
                     f"it missing, write: case when {variables[0]} is null then null ... end."
                 )

@@ -9,7 +9,7 @@ from coxpois.formula.limits import MOST_DEGREE, MOST_LEVELS, MOST_SPLINE_COLUMNS
 
 
 class Unusable(Exception):
-    """Why a part of a formula is refused. The parser catches it, and adds the text of that part."""
+    """Why a part of a formula, or SQL, is refused. The caller catches it, and adds the text of that part."""
 
 
 def _is_number(value: Any) -> bool:
@@ -30,13 +30,14 @@ def _is_level(value: Any) -> bool:
     return isinstance(value, str | bool) or _is_number(value)
 
 
+_TEXTS = _list_of(lambda label: isinstance(label, str), MOST_LEVELS)
 _FLAG = (lambda value: isinstance(value, bool), "True or False")
 _NUMBER = (_is_number, "a number")
 _FLAG_OR_NUMBER = (lambda value: isinstance(value, bool) or _is_number(value), "True, False or a number")
 _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "contrasts": (_is_level, "Treatment(level)"),
     "levels": (_list_of(_is_level, MOST_LEVELS), f"a list of at most {MOST_LEVELS:,} different levels"),
-    "labels": (_list_of(lambda label: isinstance(label, str), MOST_LEVELS), "a list of different texts"),
+    "labels": (lambda value: value is False or _TEXTS(value), "a list of different texts, or False"),
     "breaks": (_list_of(lambda x: type(x) in (int, float), MOST_LEVELS), "a list of different numbers"),
     "knots": (_list_of(_is_number, MOST_SPLINE_COLUMNS), f"a list of at most {MOST_SPLINE_COLUMNS} different numbers"),
     "right": _FLAG,
@@ -78,7 +79,7 @@ def _check_cut(settings: dict[str, Any]) -> None:
     breaks = settings["breaks"] = tuple(x for x in settings["breaks"] or () if math.isfinite(x))
     if not breaks or any(a > b for a, b in pairwise(breaks)):
         raise Unusable("cut needs a list of rising breaks, as in cut(age, [50, 65])")
-    if settings["labels"] is not None and len(settings["labels"]) != len(breaks) + 1:
+    if settings["labels"] not in (None, False) and len(settings["labels"]) != len(breaks) + 1:
         raise Unusable(f"cut needs {len(breaks) + 1} labels: one for each interval, the two open ends included")
 
 

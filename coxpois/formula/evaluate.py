@@ -2,7 +2,6 @@
 
 import operator
 from functools import reduce
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,9 @@ import polars as pl
 
 from coxpois.errors import InputError, did_you_mean
 from coxpois.formula.ast import ARITHMETIC, Node
+from coxpois.formula.cut import Cut
 from coxpois.formula.limits import BadValue, first_and_count, shorten
-from coxpois.tables.values import is_text, to_labels, to_numbers
+from coxpois.tables.values import is_text, to_numbers
 
 Value = np.ndarray | pl.Series | str  # numbers or flags (perhaps one for all rows), a column as stored, quoted text
 
@@ -160,12 +160,9 @@ class Evaluator:
         return pl.select(pl.when(pl.Series(np.broadcast_to(flags, self.frame.height))).then(a).otherwise(b)).to_series()
 
     def _cut(self, node: Node, value: Value, breaks: Any, labels: Any, right: bool) -> pl.Series:
-        if labels is None:
-            ends = ["-inf", *to_labels(pl.Series(breaks, dtype=pl.Float64)), "inf"]
-            labels = [f"({a}, {b}]" if right else f"[{a}, {b})" for a, b in pairwise(ends)]
-        edges = _as_stored(np.array(breaks, dtype=np.float64), value)
-        codes = np.searchsorted(edges, self._without_nan(node, value), side="left" if right else "right")
-        return pl.Series(labels, dtype=pl.Enum(labels)).gather(codes)
+        numbers = pl.Series(np.broadcast_to(self._without_nan(node, value), self.frame.height))
+        is_single = isinstance(value, pl.Series) and value.dtype == pl.Float32
+        return Cut(list(breaks), labels, right).values(numbers.cast(pl.Float32) if is_single else numbers)
 
 
 def _as_stored(constants: np.ndarray, column: Value) -> np.ndarray:

@@ -86,7 +86,9 @@ class _Learner:
             return is_text(self._dtype(node.value))
         if node.op == "where":
             return all(self._gives_text(arg) for arg in node.args[1:])
-        return node.op == "cut" or (node.op == "constant" and isinstance(node.value, str))
+        if node.op == "cut":
+            return node.settings["labels"] is not False
+        return node.op == "constant" and isinstance(node.value, str)
 
     def _dtype(self, variable: str) -> pl.DataType:
         if variable not in self.schema:

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from coxpois.errors import InputError, did_you_mean
-from coxpois.formula.expression import Expression, parse_expression
+from coxpois.formula.expression import Expression, refusing
 from coxpois.formula.limits import BadValue
 from coxpois.formula.model_spec import EncodedTerm, Encoding
 from coxpois.messages import listing
@@ -75,7 +75,7 @@ class Scenario:
     def apply(self, frame: pl.DataFrame, variables: Iterable[str]) -> pl.DataFrame:
         """The frame with these variables as under the scenario. It need hold only their `sources`."""
         changes, following = self._steps(variables)
-        changed = [sql.values(frame).alias(name) for name, sql in changes.items()]
+        changed = [_stored_like(sql.values(frame).alias(name), frame) for name, sql in changes.items()]
         frame = frame.with_columns(changed)
         for column in following:
             changed.append(column.values(frame))
@@ -87,6 +87,12 @@ class Scenario:
                     "a division by 0 or a CASE with no ELSE does. Give every row one, perhaps with coalesce()."
                 )
         return frame
+
+
+def _stored_like(changed: pl.Series, frame: pl.DataFrame) -> pl.Series:
+    """A column in single precision stays so, and the rows that a policy does not touch keep their very values."""
+    is_single = frame.schema.get(changed.name) == pl.Float32 and changed.dtype.is_float()
+    return changed.cast(pl.Float32) if is_single else changed
 
 
 def parse_scenario(
@@ -113,7 +119,7 @@ def parse_scenario(
                 f"--scenario names '{name}', which is in --strata, so its own effect is not estimated. Take it out of "
                 "the strata, or leave the scenario out."
             )
-        changes[name] = parse_expression(sql, list(dict.fromkeys([*columns, *varying])), f"--scenario {name}")
+        changes[name] = Expression.parse(sql, list(dict.fromkeys([*columns, *varying])), f"--scenario {name}")
         if name not in varying and (moving := [source for source in changes[name].variables if source in varying]):
             raise InputError(
                 f"The scenario {text} sets '{name}', which is fixed in time, from '{moving[0]}', which is not. "
@@ -123,11 +129,16 @@ def parse_scenario(
 
 
 def named_columns(texts: Sequence[str], columns: Iterable[str]) -> list[str]:
-    """The columns that these scenarios may read, found before they are parsed so that a plan can read them too."""
-    words = {
-        fold(word.strip('"`')) for text in texts for word in re.findall(r"""'[^']*'|"[^"]*"|`[^`]*`|[\w.]+""", text)
-    }
-    return [name for name in columns if fold(name) in words] if words else []
+    """The columns that these texts name, found before they are parsed so that a plan can read them too."""
+    if not texts:
+        return []
+    from coxpois.formula.sql_syntax import TokenType, tokenize
+
+    names, words = Names(list(columns), "SQL"), set[str]()
+    for text in texts:
+        with refusing("the SQL", text):
+            words |= {fold(token.text) for token in tokenize(text, names) if token.token_type == TokenType.IDENTIFIER}
+    return [name for name in names.columns if fold(name) in words]
 
 
 def changed_columns(texts: Sequence[str]) -> list[str]:

@@ -33,7 +33,8 @@ class Labels:
     def factor(self, factor: Coded) -> str:
         """A factor of a formula. C(), cut(), center() and splines go by their variable, and log(x) by itself."""
         node = factor.expression
-        plain = node.op == "column" or (node.op == "cut" and node.args[0].op == "column")
+        is_banded = node.op == "cut" and node.settings["labels"] is not False
+        plain = node.op == "column" or (is_banded and node.args[0].op == "column")
         if node.op == "-" and node.args[0].op == "column" and factor.name.startswith("center("):
             plain = True
         if plain:

@@ -10,7 +10,7 @@ import pytest
 import coxpois
 from coxpois import InputError
 from coxpois.cohort.derived import derive
-from coxpois.formula.expression import parse_expression
+from coxpois.formula.expression import Expression
 from coxpois.tables.open import open_table
 from tests.cohorts import air, assert_close, assert_same_estimates, assert_same_fit, budget, cohort, fit
 
@@ -33,7 +33,7 @@ def expanded(people=PEOPLE, series=AIR):
     ("text", "want"),
     [
         ("n * 0.001 * 0.7", [7 * 0.001 * 0.7, None, 70 * 0.001 * 0.7]),
-        ("least(n, 8.125)", [7, 8.125, 8.125]),
+        ("least(n, 8.125)", [7, None, 8.125]),
         ("case when n < 10 then 'few' when n >= 10 then 'many' end", ["few", None, "many"]),
         ("cut(N, -1, 7, 50) * 10", [20, None, 40]),
         ("(day - born) / 2", [183, 183.5, None]),
@@ -46,7 +46,7 @@ def expanded(people=PEOPLE, series=AIR):
 def test_values(text, want):
     days = [datetime.date(2001, 1, 1), datetime.date(2001, 1, 2), None]
     frame = pl.DataFrame({"n": [7, None, 70], "day": days, "born": datetime.date(2000, 1, 1)})
-    assert parse_expression(text, frame.columns, "--derive y").values(frame).to_list() == want
+    assert Expression.parse(text, frame.columns, "--derive y").values(frame).to_list() == want
 
 
 @pytest.mark.parametrize(
@@ -55,12 +55,11 @@ def test_values(text, want):
         ("case when ever = 0 then 'never' when quit = 1 then 'former' else 'current' end", [False, True, True, False]),
         ("case ever when 0 then 0 else case when quit = 1 then 1 else 2 end end", [False, True, True, False]),
         ("case when ever = 0 then 0 when quit = 1 then 1 when quit = 0 then 2 end", [False, False, True, False]),
-        ("greatest(ever, 1)", [False, False, True, False]),
     ],
 )
 def test_a_missing_value_that_sql_passes_over_is_found(text, hidden):
     frame = pl.DataFrame({"ever": [0, 1, None, 1], "quit": [None, None, 0, 1]})
-    assert parse_expression(text, frame.columns, "--derive y").hides_missing(frame).to_list() == hidden
+    assert Expression.parse(text, frame.columns, "--derive y").hides_missing(frame).to_list() == hidden
 
 
 def test_and_is_counted_aloud():
@@ -154,7 +153,7 @@ def test_ntile_cuts_the_person_time_that_is_followed_and_a_saved_fit_keeps_the_c
             **model,
         )
     ours, want = coxpois.Fit.load(tmp_path / "fit"), fit(grouped(rows), where="q != 2", **model)
-    assert ours.record["options"]["derive"] == {"q": f"cut({column}, {', '.join(map(repr, cuts))})"}
+    assert ours.record["options"]["derive"] == {"q": f"cut({column}, {cuts}, labels=false)"}
     assert_same_estimates(ours, want)
     new = pl.DataFrame(
         {"stratum": 0, "zip": 1, "stop": 6.0, "pm": 10.0, "x": 0.0, column: [cuts[0], cuts[2], cuts[2] + 1e-9]}
@@ -182,7 +181,7 @@ def test_a_control_file_derives_for_each_model(tmp_path):
 
 
 def test_a_table_with_derived_columns_can_go_to_a_worker():
-    table = derive([open_table(PEOPLE)], {"y": "cut(x, 0)", "z": "y + 1"}).tables[0]
+    table = derive([open_table(PEOPLE)], {"y": "cut(x, [0], labels=false)", "z": "y + 1"}).tables[0]
     assert pickle.loads(pickle.dumps(table)).read(["z"])["z"].to_list() == (2 + (PEOPLE["x"] > 0).cast(int)).to_list()
 
 
@@ -191,10 +190,10 @@ def test_a_table_with_derived_columns_can_go_to_a_worker():
     [
         ({"derive": "X=1"}, "there is a 'X' already"),
         ({"derive": ["y=z", "z=1"]}, "--derive y uses 'z', but there is no such column"),
-        ({"derive": "y=avg(x)"}, r"--derive y cannot call avg\(\)"),
+        ({"derive": "y=avg(x)"}, r"--derive y .* cannot call avg\(\)"),
         ({"derive": "y=x + 'a'"}, "Cannot use --derive y"),
-        ({"derive": "y=cut(x, 2, 1)"}, "rising limits"),
-        ({"derive": "y=cut()"}, "rising limits"),
+        ({"derive": "y=cut(x, [2, 1])"}, "rising breaks"),
+        ({"derive": "y=cut()"}, "rising breaks"),
         ({"derive": "y=ntile(x + 1, 4)"}, "derive it first"),
         ({"derive": "y=ntile(smoker, 4)"}, "would leave a group empty"),
         ({"derive": "y=stop - start"}, "derived from 'stop'. That is the exit time"),

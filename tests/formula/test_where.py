@@ -58,6 +58,7 @@ def test_conditions_are_split_at_outermost_ands(text, parts):
         ("year(entry) - year = 1998", ["entry", "year"], [True, True, False]),
         ("extract(year from entry) = 2005", ["entry"], [False, False, True]),
         ("cast(age as text) like '1%'", ["Age"], [False, False, True]),
+        ("seen - entry > 30", ["seen", "entry"], [True, False, False]),
         ("not case", ["case"], [False, True, False]),
     ],
 )
@@ -84,10 +85,9 @@ def test_values(text, variables, expected):
         ("sex = 'm", "quotation"),
         ("pm25 = null", "is null"),
         ("entry > 2000", "dates with numbers"),
-        ("seen - entry > 30", "dates with numbers"),
         ("age + 1", "not true or false"),
         ("'age' > '1'", "no column"),
-        ("age" + " + 1" * 5000 + " > 0", "more than 300"),
+        ("age" + " + 1" * 5000 + " > 0", "nests too deeply"),
     ],
     ids=lambda text: text[:30],
 )
