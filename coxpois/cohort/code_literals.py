@@ -23,7 +23,7 @@ def with_codes_respelt(options: FitOptions, tables: Sequence[Table]) -> FitOptio
 
         with refusing(option, text):
             tree = parse(text, Names(columns, option))
-        edits = {}
+        edits: dict[tuple[int, int], str] = {}
         for name, codes in compared_codes(tree):
             table, column = next(((table, found) for table in tables if (found := table.find(name))), (None, ""))
             if table is None or not is_text(table.schema[column]) or fold(name) in map(fold, options.text):

@@ -28,6 +28,7 @@ _OPERATORS: dict[type, Callable[[Value, Value], Value]] = {
     exp.Mul: partial(functions.arithmetic, operator.mul),
     exp.Mod: partial(functions.arithmetic, operator.mod),
     exp.Div: partial(functions.in_doubles, operator.truediv),
+    exp.DPipe: functions.of_text(operator.add, "text"),
     exp.NullSafeEQ: partial(functions.compare, pl.Expr.eq_missing),
     exp.NullSafeNEQ: partial(functions.compare, pl.Expr.ne_missing),
     **{kind: partial(functions.compare, test) for kind, test in _COMPARISONS.items()},
@@ -66,7 +67,7 @@ class Evaluator:
             case exp.Neg():
                 return -x if type(x := self.value(first)) in (int, float) else functions.arithmetic(operator.sub, 0, x)
             case exp.Not():
-                return apply(lambda x: ~x.cast(pl.Boolean), flag(self.value(first)))
+                return functions.negated(flag(self.value(first)))
             case exp.And() | exp.Or():
                 join = pl.all_horizontal if isinstance(node, exp.And) else pl.any_horizontal
                 return apply(join, *(flag(self.value(part)) for part in node.flatten()))
@@ -83,10 +84,10 @@ class Evaluator:
                 return functions.is_in(self.value(first), *map(self.value, node.expressions))
             case exp.Like() | exp.ILike():
                 found = functions.like(self.value(first), self.value(second), "s" if type(node) is exp.Like else "si")
-                return apply(operator.inv, found) if node.args.get("negate") else found
+                return functions.negated(found) if node.args.get("negate") else found
             case exp.Case():
                 return self._case(node)
-            case exp.Cast() if node.to.this in _TYPES and not node.to.expressions:
+            case exp.Cast() if node.to.this in _TYPES and not (node.to.expressions and node.to.is_type("decimal")):
                 return functions.cast(self.value(first), _TYPES[node.to.this], not isinstance(node, exp.TryCast))
             case exp.Extract():
                 return functions.date_part(first.name, self.value(second))

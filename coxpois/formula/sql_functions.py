@@ -25,6 +25,7 @@ _DATE_PARTS: dict[str, Callable[[pl.Expr], pl.Expr]] = {
     "isodow": lambda day: day.dt.weekday(),
     "hour": lambda day: day.cast(pl.Datetime).dt.hour(),
     "minute": lambda day: day.cast(pl.Datetime).dt.minute(),
+    "second": lambda day: day.cast(pl.Datetime).dt.second(),
 }
 
 
@@ -51,7 +52,11 @@ def arithmetic(function: Callable[..., Any], *values: Value) -> Value:
 def add(a: Value, b: Value) -> Value:
     if isinstance(a, Interval):
         a, b = b, a
-    return _shifted(a, b) if isinstance(b, Interval) else arithmetic(operator.add, a, b)
+    if isinstance(b, Interval):
+        return _shifted(a, b)
+    if is_text(dtype_of(a)) and is_text(dtype_of(b)):
+        raise Unusable("It adds texts. Join them with ||, or make numbers of them with try_cast(x as double).")
+    return arithmetic(operator.add, a, b)
 
 
 def subtract(a: Value, b: Value) -> Value:
@@ -99,9 +104,9 @@ def like(value: Value, pattern: Value, flags: str) -> Value:
     if not isinstance(pattern, str):
         raise Unusable("like takes a pattern in quotes, as in cause like 'I%'.")
     if "i" not in flags and re.fullmatch("[^%_]*%", pattern):  # the usual pattern, six times as fast
-        return apply(lambda x: x.str.starts_with(pattern[:-1]), need("text", value))
+        return of_text(lambda x: x.str.starts_with(pattern[:-1]))(value)
     regex = pl.escape_regex(pattern).replace("%", ".*").replace("_", ".")
-    return apply(lambda x: x.str.contains(f"(?{flags})^{regex}$"), need("text", value))
+    return of_text(lambda x: x.str.contains(f"(?{flags})^{regex}$"))(value)
 
 
 def choose(tests: list[Value], results: list[Value]) -> Value:
@@ -113,12 +118,16 @@ def choose(tests: list[Value], results: list[Value]) -> Value:
     return chosen if dtype is None else convert(chosen, dtype)
 
 
+def negated(test: Value) -> Value:
+    return None if test is None else apply(operator.inv, test)
+
+
 def is_null(value: Value) -> Value:
     return value.is_null() if isinstance(value, pl.Series) else value is None
 
 
 def _coalesce(first: Value, *others: Value) -> Value:
-    return choose([apply(operator.inv, is_null(value)) for value in (first, *others)[:-1]], [first, *others])
+    return choose([negated(is_null(value)) for value in (first, *others)[:-1]], [first, *others])
 
 
 def _extreme(test: Callable[[Any, Any], Any], first: Value, *others: Value) -> Value:
@@ -176,7 +185,8 @@ def cast(value: Value, dtype: pl.DataType, strict: bool) -> Value:
         text = (value.cast(pl.String).str.strip_chars().str.replace("T", " ") + " 00:00:00").str.head(19)
         result = text.str.to_datetime("%Y-%m-%d %H:%M:%S", strict=False).cast(dtype)
     else:
-        result = value.cast(pl.String).str.strip_chars().cast(dtype, strict=False)
+        text = value.cast(pl.String).str.strip_chars()  # long ids are read exactly, and '65.0' by way of a double
+        result = text.cast(dtype, strict=False).fill_null(to_numbers(text).cast(dtype, strict=False))
     if strict and result.null_count() > value.null_count():
         bad = value.filter(result.is_null()).drop_nulls()[0]
         raise Unusable(f"It cannot cast '{bad}'. try_cast makes such a value missing.")
@@ -187,9 +197,13 @@ def _whole_or(function: Callable[..., Any]) -> Callable[[Value], Value]:
     return lambda x: x if dtype_of(x).is_integer() else in_doubles(function, x)
 
 
-def _of_text(function: Callable[..., pl.Expr], *kinds: str) -> Callable[..., Value]:
+def of_text(function: Callable[..., pl.Expr], *kinds: str) -> Callable[..., Value]:
     """A function of a text, and then of values of these kinds."""
-    return lambda *values: apply(function, *map(need, ("text", *kinds), values))
+
+    def call(*values: Value) -> Value:
+        return None if any(x is None for x in values) else apply(function, *map(need, ("text", *kinds), values))
+
+    return call
 
 
 # Each function, with the fewest and the most values that it takes.
@@ -212,15 +226,15 @@ FUNCTIONS: dict[str, tuple[Callable[..., Value], int, float]] = {
     "greatest": (partial(_extreme, operator.ge), 1, np.inf),
     "coalesce": (_coalesce, 1, np.inf),
     "nullif": (lambda a, b: choose([compare(operator.eq, a, b)], [None, a]), 2, 2),
-    "lower": (_of_text(lambda x: x.str.to_lowercase()), 1, 1),
-    "upper": (_of_text(lambda x: x.str.to_uppercase()), 1, 1),
-    "trim": (_of_text(lambda x: x.str.strip_chars()), 1, 1),
-    "length": (_of_text(lambda x: x.str.len_chars()), 1, 1),
-    "left": (_of_text(lambda x, n: x.str.head(n), "numbers"), 2, 2),
-    "right": (_of_text(lambda x, n: x.str.tail(n), "numbers"), 2, 2),
-    "substr": (_of_text(_substr, "numbers", "numbers"), 2, 3),
-    "starts_with": (_of_text(lambda x, start: x.str.starts_with(start), "text"), 2, 2),
-    "ends_with": (_of_text(lambda x, end: x.str.ends_with(end), "text"), 2, 2),
+    "lower": (of_text(lambda x: x.str.to_lowercase()), 1, 1),
+    "upper": (of_text(lambda x: x.str.to_uppercase()), 1, 1),
+    "trim": (of_text(lambda x: x.str.strip_chars()), 1, 1),
+    "length": (of_text(lambda x: x.str.len_chars()), 1, 1),
+    "left": (of_text(lambda x, n: x.str.head(n), "numbers"), 2, 2),
+    "right": (of_text(lambda x, n: x.str.tail(n), "numbers"), 2, 2),
+    "substr": (of_text(_substr, "numbers", "numbers"), 2, 3),
+    "starts_with": (of_text(lambda x, start: x.str.starts_with(start), "text"), 2, 2),
+    "ends_with": (of_text(lambda x, end: x.str.ends_with(end), "text"), 2, 2),
     "date_part": (date_part, 2, 2),
     **{part: (partial(date_part, part), 1, 1) for part in ("year", "quarter", "month", "day")},
 }

@@ -12,7 +12,7 @@ from coxpois.tables.names import Names
 _OPERATORS = {"and", "or", "not", "in", "is", "between", "like", "ilike"}
 _CONSTANTS = {"null", "true", "false"}
 _CLAUSES = {"when", "then", "else", "end", "as", "from", "distinct"}
-_SYMBOLS = {*"+-*/%<>=()[],", "<=", ">=", "<>", "!=", "==", "::"}
+_SYMBOLS = {*"+-*/%<>=()[],", "<=", ">=", "<>", "!=", "==", "::", "||"}
 _WORD = re.compile(r"([\w.]+)(-[\w.]+)?")
 _BIOBANK_NAME = re.compile(r"\d{2,}-\d\.\d+")  # field-instance.array
 
@@ -131,12 +131,13 @@ def parse(text: str, names: Names) -> exp.Expr:
     for token in tokens:
         token.col = token.start  # an error gives back its token's column
     try:
-        (tree,) = Parser().parse_into(exp.Condition, tokens, text)
+        trees = Parser().parse_into(exp.Condition, tokens, text)
     except ParseError as error:
         where = error.errors[0]["col"] if error.errors else 0
         raise Unusable(f"It is not valid SQL at: {text[where or 0 :][:40]}") from None
-    assert tree is not None
-    return tree
+    if not trees or trees[0] is None:
+        raise Unusable("It is not valid SQL.")
+    return trees[0]
 
 
 def is_call(node: exp.Expr | None, *functions: str) -> bool:
