@@ -26,10 +26,7 @@ class Cut:
     def values(self, numbers: pl.Series) -> pl.Series:
         if not isinstance(numbers, pl.Series):
             raise Unusable("cut needs a column.")
-        # In single precision, a stored 0.1 exceeds the limit 0.1 unless the limit is rounded too.
-        dtype = pl.Float32 if numbers.dtype == pl.Float32 else pl.Float64
-        limits = pl.Series(self.points, dtype=pl.Float64).cast(dtype).to_numpy()
-        found = np.searchsorted(limits, numbers.cast(dtype).to_numpy(), side="left" if self.right else "right")
+        found = np.searchsorted(self.points, numbers.to_numpy(), side="left" if self.right else "right")
         group = pl.Series(found).set(numbers.is_null(), None)
         if self.labels is False:
             return group + 1

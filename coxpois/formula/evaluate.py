@@ -11,6 +11,7 @@ from coxpois.errors import InputError, did_you_mean
 from coxpois.formula.ast import ARITHMETIC, Node
 from coxpois.formula.cut import Cut
 from coxpois.formula.limits import BadValue, first_and_count, shorten
+from coxpois.tables.single import restored
 from coxpois.tables.values import is_text, to_numbers
 
 Value = np.ndarray | pl.Series | str  # numbers or flags (perhaps one for all rows), a column as stored, quoted text
@@ -160,9 +161,10 @@ class Evaluator:
         return pl.select(pl.when(pl.Series(np.broadcast_to(flags, self.frame.height))).then(a).otherwise(b)).to_series()
 
     def _cut(self, node: Node, value: Value, breaks: Any, labels: Any, right: bool) -> pl.Series:
-        numbers = pl.Series(np.broadcast_to(self._without_nan(node, value), self.frame.height))
-        is_single = isinstance(value, pl.Series) and value.dtype == pl.Float32
-        return Cut(list(breaks), labels, right).values(numbers.cast(pl.Float32) if is_single else numbers)
+        if isinstance(value, pl.Series) and value.dtype == pl.Float32:
+            value = restored(value)
+        numbers = np.broadcast_to(self._without_nan(node, value), self.frame.height)
+        return Cut(list(breaks), labels, right).values(pl.Series(numbers))
 
 
 def _as_stored(constants: np.ndarray, column: Value) -> np.ndarray:

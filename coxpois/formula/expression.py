@@ -17,6 +17,7 @@ from coxpois.formula.cut import Cut
 from coxpois.formula.limits import shorten
 from coxpois.formula.sql_types import dtype_of, kind_of
 from coxpois.tables.names import Names
+from coxpois.tables.single import restored
 
 if TYPE_CHECKING:
     from sqlglot import exp
@@ -69,7 +70,7 @@ class Expression:
         """Numbers, flags, dates, text or a factor, with null where there is no value."""
         from coxpois.formula.sql_evaluate import Evaluator
 
-        columns = {typed: _without_nan(frame[name]) for typed, name in self.columns.items()}
+        columns = {typed: _plain(frame[name]) for typed, name in self.columns.items()}
         with refusing(self.option, self.text, columns):
             result = Evaluator(columns, self.cut_at, doubt_stops_case).value(self.tree)
             if not isinstance(result, pl.Series):
@@ -117,6 +118,8 @@ def _quoted(name: str) -> str:
     return name if name.isidentifier() else '"{}"'.format(name.replace('"', '""'))
 
 
-def _without_nan(column: pl.Series) -> pl.Series:
-    """To polars, NaN is the largest number."""
+def _plain(column: pl.Series) -> pl.Series:
+    """Doubles, with null for NaN, which to polars is the largest number."""
+    if column.dtype == pl.Float32:
+        column = restored(column)
     return column.fill_nan(None) if column.dtype.is_float() else column

@@ -75,7 +75,7 @@ class Scenario:
     def apply(self, frame: pl.DataFrame, variables: Iterable[str]) -> pl.DataFrame:
         """The frame with these variables as under the scenario. It need hold only their `sources`."""
         changes, following = self._steps(variables)
-        changed = [_stored_like(sql.values(frame).alias(name), frame) for name, sql in changes.items()]
+        changed = [sql.values(frame).alias(name) for name, sql in changes.items()]
         frame = frame.with_columns(changed)
         for column in following:
             changed.append(column.values(frame))
@@ -87,12 +87,6 @@ class Scenario:
                     "a division by 0 or a CASE with no ELSE does. Give every row one, perhaps with coalesce()."
                 )
         return frame
-
-
-def _stored_like(changed: pl.Series, frame: pl.DataFrame) -> pl.Series:
-    """A column in single precision stays so, and the rows that a policy does not touch keep their very values."""
-    is_single = frame.schema.get(changed.name) == pl.Float32 and changed.dtype.is_float()
-    return changed.cast(pl.Float32) if is_single else changed
 
 
 def parse_scenario(

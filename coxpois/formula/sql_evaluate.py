@@ -92,8 +92,7 @@ class Evaluator:
             case exp.Extract():
                 return functions.date_part(first.name, self.value(second))
             case exp.Anonymous() if is_call(node, "cut", "ntile"):
-                need("numbers", column := self.value(node.expressions[0]))
-                return self.cuts[span(node)[0]].values(column)
+                return self.cuts[span(node)[0]].values(need("numbers", self.value(node.expressions[0])))
             case exp.Anonymous():
                 return functions.FUNCTIONS[node.name.removesuffix("()")][0](*map(self.value, node.expressions))
         raise Unusable(f"It cannot hold {node.sql()[:80]}.")

@@ -112,7 +112,7 @@ def like(value: Value, pattern: Value, flags: str) -> Value:
 def choose(tests: list[Value], results: list[Value]) -> Value:
     """The result of the first test that holds, or else the last result."""
     *results, chosen = alike(*results)
-    dtype = next((x.dtype for x in (*results, chosen) if isinstance(x, pl.Series)), None)
+    dtype = next((x.dtype for x in (*results, chosen) if isinstance(x, pl.Series)), None)  # so a factor stays one
     for test, result in zip(tests[::-1], results[::-1], strict=True):
         chosen = apply(lambda t, a, b: pl.when(t.cast(pl.Boolean)).then(a).otherwise(b), test, result, chosen)
     return chosen if dtype is None else convert(chosen, dtype)
@@ -180,7 +180,7 @@ def cast(value: Value, dtype: pl.DataType, strict: bool) -> Value:
     if dtype == pl.String:
         return to_labels(value)
     if not is_text(value.dtype):
-        result = convert(value, dtype) if dtype == pl.Float64 else value.cast(dtype, strict=False)
+        result = value.cast(dtype, strict=False)
     elif dtype.is_temporal():
         text = (value.cast(pl.String).str.strip_chars().str.replace("T", " ") + " 00:00:00").str.head(19)
         result = text.str.to_datetime("%Y-%m-%d %H:%M:%S", strict=False).cast(dtype)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from datetime import date, datetime, time
 from typing import Any, NamedTuple
 
-import numpy as np
 import polars as pl
 
 from coxpois.formula.arguments import Unusable
@@ -59,12 +58,13 @@ def apply(function: Callable[..., pl.Expr], *values: Value) -> Value:
 
 
 def convert(value: Value, dtype: pl.DataType) -> Value:
-    if (own := dtype_of(value)) == dtype or value is None:
+    """To a wider type of its own kind."""
+    if dtype_of(value) == dtype or value is None:
         return value
     if isinstance(value, pl.Series):
-        return as_typed(value) if (own, dtype) == (pl.Float32, pl.Float64) else value.cast(dtype)
+        return value.cast(dtype)
     if dtype.is_float():
-        return float(np.float32(value) if dtype == pl.Float32 and abs(value) < 1e38 else value)
+        return float(value)
     if dtype.is_temporal():
         return datetime.combine(value, time())
     return value if is_text(dtype) else int(value)
@@ -80,18 +80,8 @@ def _to_date(text: str) -> date:
     return moment if ":" in text else moment.date()
 
 
-def as_typed(single: pl.Series) -> pl.Series:
-    """Single precision as the decimals that it stands for: 12.1, where a cast gives 12.100000381."""
-    stored = single.to_numpy()
-    exact = stored.astype(np.float64)
-    with np.errstate(all="ignore"):
-        scale = 10.0 ** np.clip(6 - np.floor(np.log10(np.abs(exact))), 0, 22)  # for 7 significant digits
-        short = np.rint(exact * scale) / scale
-    return pl.Series(np.where(short.astype(np.float32) == stored, short, exact), nan_to_null=True)
-
-
 def alike(*values: Value) -> list[Value]:
-    """The values in one type, to be compared or chosen among. Constants take the type of the columns."""
+    """The values in one type, to be compared or chosen among."""
     if any(dtype_of(value).is_temporal() for value in values):
         values = tuple(_to_date(value) if isinstance(value, str) else value for value in values)
     dtypes = set(map(dtype_of, values)) - {pl.Null()}
@@ -103,8 +93,6 @@ def alike(*values: Value) -> list[Value]:
     common: pl.DataType
     if kinds == ["dates"]:
         common = pl.Datetime("us")
-    elif kinds == ["numbers"] and stored == [pl.Float32]:  # so a stored 12.1 equals the constant 12.1
-        common = pl.Float32()
     elif kinds == ["numbers"]:
         common = pl.Float64() if any(dtype.is_float() for dtype in dtypes) else pl.Int64()
     elif len(stored) == 1 and isinstance(factor := stored[0], pl.Enum):  # new levels come after the factor's own

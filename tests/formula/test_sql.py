@@ -17,7 +17,7 @@ import coxpois
 from coxpois.errors import InputError
 from coxpois.formula import design_matrix
 from coxpois.formula.expression import Expression
-from coxpois.formula.scenario import named_columns, parse_scenario
+from coxpois.formula.scenario import named_columns
 from tests.cohorts import assert_same_estimates, cohort, fit
 
 FRAME = pl.DataFrame(
@@ -162,11 +162,8 @@ def test_cut_is_the_same_in_a_formula_and_in_sql(call):
     assert derived.T.tolist() == ([[1, 2, 2, 3, 3]] if "False" in call else [[0, 0, 1, 1, 0], [0, 0, 0, 0, 1]])
 
 
-def test_a_scenario_leaves_untouched_rows_exactly_as_they_were():
-    frame = FRAME.head(2)
-    scenario = parse_scenario("dose=dose - (n < 0) * 0.1", ["dose"], frame.columns, [], [])
-    assert scenario.apply(frame, ["dose"])["dose"][0] == frame["dose"][0]
-    assert named_columns(["dose=least(24006-0.0, CASE); n='count'"], frame.columns) == [
+def test_the_columns_that_a_scenario_names_are_found_before_it_is_parsed():
+    assert named_columns(["dose=least(24006-0.0, CASE); n='count'"], FRAME.columns) == [
         "n",
         "dose",
         "24006-0.0",
@@ -238,6 +235,5 @@ def test_random_expressions_agree_with_sqlite():
     for _ in range(600):
         ours, theirs = random_sql(rng, rng.choice("NNBBT"), 4)
         got = values(ours, frame)
-        got = got.cast(pl.String).cast(pl.Float64) if got.dtype == pl.Float32 else got
         assert got.to_list() == [value for (value,) in peer.execute(f"select {theirs} from t")], ours
     peer.close()
