@@ -38,7 +38,7 @@ class BlockSums(NamedTuple):
     """One block's part in the sums of the groups that it meets."""
 
     codes: Array
-    lines: Array  # (groups, any): the fields of `GroupSums` from `events` to `information`, side by side
+    sums: list[Array]  # the fields of `GroupSums` from `events` to `information`
     pair_group: Array  # for each group and stratum that meet: the group's line,
     pair_stratum: Array  # the stratum's number in the block,
     pair_size: Array  # and the part of the group's size that lies there
@@ -67,7 +67,7 @@ class SumGroups(ScoresNetOfEffects):
         size = fitted if self.unabsorbed is None else fitted * self.unabsorbed[block.leaves][block.leaf]
         noise = size * (weight if self.mean_weight is None else self.mean_weight)
         slopes = expected.deviations(group, groups, weight)
-        lines = [
+        sums = [
             tally(group[events], weight[events], groups),
             *(tally(group, values, groups) for values in (fitted, size, noise)),
             expected.add_schoenfeld(-slopes, group[events], weight[events]),
@@ -77,9 +77,7 @@ class SumGroups(ScoresNetOfEffects):
         strata = len(block.stratum_rows) - 1
         stratum = np.repeat(np.arange(strata), np.diff(block.stratum_rows))
         pairs, pair = renumber(stratum * groups + group, strata * groups)
-        return BlockSums(
-            block.robust_groups.copy(), np.column_stack(lines), pairs % groups, pairs // groups, tally(pair, size, 0)
-        )
+        return BlockSums(block.robust_groups.copy(), sums, pairs % groups, pairs // groups, tally(pair, size, 0))
 
 
 def _unabsorbed(model: FittedModel) -> Array | None:
@@ -109,13 +107,14 @@ def _information(expected: FittedRows, directions: Array, effect_response: Array
     out, z_by_row = np.zeros((len(block.robust_groups), mean.shape[1])), np.zeros((len(each), len(of_z)))
     sums.add_row_vector_sums(a, rows.factor, squares, group, out)
     for column, along in zip(block.z.T, of_z, strict=True):
-        with_mean, with_z = np.zeros(out.shape), np.zeros((len(out), len(of_z)))
-        sums.add_row_vector_sums(a, rows.factor * column, means, group, with_mean)
+        with_z = np.zeros((len(out), len(of_z)))
+        sums.add_row_vector_sums(a, rows.factor * column, means * (-2 * along), group, out)
         sums.add_row_exposures(a, rows.factor * column, hazards.hazard, group, with_z)
-        out += along * (with_z @ of_z - 2 * with_mean)
+        _add_product(out, with_z, of_z * along)
     if len(of_z):
         sums.add_row_exposures(a, rows.factor, hazards.hazard, each, z_by_row)
-    x, rest = block.x @ of_x, np.dot(z_by_row, of_z)  # `rest` becomes each row's sum of expected events * (z - mean)
+    x, rest = block.x @ of_x, np.zeros((len(each), mean.shape[1]))  # each row's sum of expected events * (z - mean)
+    _add_product(rest, z_by_row, of_z)
     sums.add_row_vector_sums(-a, rows.factor, means, each, rest)
     if hazards.efron_correction is not None:  # those who fail in a tie miss part of its hazard
         tied = block.events[hazards.efron_correction[rows.event_time_index] > 0]
@@ -145,6 +144,17 @@ def _by_time(expected: FittedRows, directions: Array) -> Array:
 
 
 @kernel(fast=True)
+def _add_product(out: Array, tall: Array, small: Array) -> None:
+    """out += tall @ small, with no array between."""
+    for k in range(len(tall)):
+        line = out[k]
+        for i in range(len(small)):
+            scale, other = tall[k, i], small[i]
+            for j in range(len(line)):
+                line[j] += scale * other[j]
+
+
+@kernel(fast=True)
 def _add_terms_in_x(out: Array, group: Array, fitted: Array, x: Array, rest: Array) -> None:
     for k in range(len(x)):
         line = out[group[k]]
@@ -152,10 +162,9 @@ def _add_terms_in_x(out: Array, group: Array, fitted: Array, x: Array, rest: Arr
             line[j] += x[k, j] * (fitted[k] * x[k, j] + 2 * rest[k, j])
 
 
-def whole_groups(codes: Array, lines: Array, width: int, squared_sizes: Array) -> GroupSums:
-    """From complete `lines`, and each group's sum over the strata of its size there, squared, over the stratum's."""
-    (events, expected, size, noise), vectors = lines[:, :4].T, np.split(lines[:, 4:], [width, 2 * width], axis=1)
-    scores, slopes, information = vectors
+def whole_groups(codes: Array, sums: list[Array], squared_sizes: Array) -> GroupSums:
+    """From complete `sums`, and each group's sum over the strata of its size there, squared, over the stratum's."""
+    events, expected, size, noise, scores, slopes, information = sums
     leverage = squared_sizes / np.where(size > 0, size, np.inf)
     return GroupSums(codes, events, expected, size, noise, scores, slopes, information, leverage)
 
@@ -171,7 +180,7 @@ def group_sums(model: FittedModel, contrasts: Array) -> Iterator[GroupSums]:
         stratum = strata.strata.start + part.pair_stratum
         np.add.at(stratum_sizes, stratum, part.pair_size)
         bucket = hash_buckets(frame := pl.DataFrame({"code": part.codes}), count)
-        lines.scatter(frame.with_columns(sums=pl.Series(part.lines)), bucket)
+        lines.scatter(frame.with_columns(sums=pl.Series(np.column_stack(part.sums))), bucket)
         sizes = {"code": part.codes[part.pair_group], "stratum": stratum, "size": part.pair_size}
         pairs.scatter(pl.DataFrame(sizes), bucket[part.pair_group])
     for number in lines.numbers:
@@ -179,7 +188,8 @@ def group_sums(model: FittedModel, contrasts: Array) -> Iterator[GroupSums]:
         assert own_lines is not None and own_pairs is not None
         codes, group = distinct(own_lines["code"].to_numpy())
         sums = add_rows(np.zeros((len(codes), columns)), group, 1.0, own_lines["sums"].to_numpy())
-        yield whole_groups(codes, sums, width, _squared_sizes(own_pairs, stratum_sizes))
+        vectors = map(np.ascontiguousarray, np.split(sums[:, 4:], [width, 2 * width], axis=1))
+        yield whole_groups(codes, [*sums[:, :4].T, *vectors], _squared_sizes(own_pairs, stratum_sizes))
 
 
 def _squared_sizes(pairs: pl.DataFrame, stratum_sizes: Array) -> Array:

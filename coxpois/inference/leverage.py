@@ -79,7 +79,7 @@ class Bread:
         per_event = 1 / np.where(groups.expected > 0, groups.expected, np.inf)
         pull = groups.slopes @ self.vcov[:, self.columns]  # per event: what one more would add to each coefficient
         pull *= per_event[:, None]
-        by_coefficients = size * per_event * np.einsum("gj,gj->g", pull, groups.slopes[:, self.columns])
+        by_coefficients = size * per_event * np.einsum("gj,gj->g", pull, groups.slopes.take(self.columns, axis=1))
         room = 1 - groups.baseline_leverage
         own = (by_coefficients < DOMINANT * room) & (room > 1e-9)
         left = np.where(own, room - by_coefficients, 0.0)  # 1 - leverage
@@ -101,24 +101,26 @@ class Bread:
         )
 
 
-@kernel
+@kernel(fast=True)
 def _correct(by_group: Array, pull: Array, information: Array, variances: Array, dfbeta: Array, moments: Array) -> None:
     """Correct `dfbeta` in place, and add to `Scatter.moments`."""
+    total, squares, in_strata, in_coefficients = moments[0], moments[1], moments[2], moments[3]
+    precisions = 1 / variances
     for g in range(len(dfbeta)):
         size, weight, residual, by_baseline, by_coefficients, left = by_group[g]
         inflation = 1 / np.sqrt(left) if left > 0 else 0.0
         for j in range(len(variances)):
             between, moved = size * pull[g, j] ** 2, pull[g, j] * residual
             within = max(information[g, j] - between, 0.0)
-            leverage = min(within / variances[j], DOMINANT)
+            leverage = min(within * precisions[j], DOMINANT)
             dfbeta[g, j] = moved * inflation + (dfbeta[g, j] - moved) / np.sqrt(1 - leverage)
             # What is borrowed, or has the model's variance for a floor, does not hang on this group's residual.
             own = (between if left > 0 else 0.0) + (within if leverage < DOMINANT else 0.0)
             inflated = weight * between * inflation**2
-            moments[0, j] += weight * (between + within)
-            moments[1, j] += (weight * own) ** 2
-            moments[2, j] += inflated**2 * (by_baseline - (1 - left) ** 2)
-            moments[3, j] += inflated * by_coefficients
+            total[j] += weight * (between + within)
+            squares[j] += (weight * own) ** 2
+            in_strata[j] += inflated**2 * (by_baseline - (1 - left) ** 2)
+            in_coefficients[j] += inflated * by_coefficients
 
 
 @dataclass
@@ -133,12 +135,12 @@ class ScatterOfRows(SumGroups):
         events = np.add.reduceat(expected.hazards.deaths, expected.block.stratum_times[:-1])[part.pair_stratum]
         squared_sizes = np.zeros(len(part.codes))
         squared_sizes[part.pair_group] = part.pair_size**2 / np.where(events > 0, events, np.inf)
-        width = len(self.directions)
         if self.copies is None:
-            return self.bread.scatter(whole_groups(part.codes, part.lines, width, squared_sizes))
+            return self.bread.scatter(whole_groups(part.codes, part.sums, squared_sizes))
         copies, parts = self.copies[part.codes], []
         for times in np.unique(copies):
             alike = copies == times
-            one = whole_groups(part.codes[alike], part.lines[alike] / times, width, squared_sizes[alike] / times**2)
+            sums = [values[alike] / times for values in part.sums]
+            one = whole_groups(part.codes[alike], sums, squared_sizes[alike] / times**2)
             parts.append(self.bread.scatter(one).repeated(times))
         return sum(parts[1:], parts[0])

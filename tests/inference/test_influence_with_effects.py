@@ -62,10 +62,11 @@ def test_dfbeta_is_the_slope_in_a_weight_and_a_clusters_influence_is_near_a_refi
     np.testing.assert_allclose(top["dfbeta"], refits, rtol=0.3)  # a first-order guess, with a 30th of the data gone
 
 
-def test_the_robust_error_is_near_the_jackknife_whichever_information_is_reported():
-    options = EFFECTS | SHAPES["strata"] | {"ties": "breslow"}
+@pytest.mark.parametrize("shape", ["strata", "age"])
+def test_the_robust_error_is_near_the_jackknife_whichever_information_is_reported(shape):
+    options = EFFECTS | SHAPES[shape] | {"ties": "breslow"}
     observed, expected = (cohorts.fit(ROWS, **options, information=i) for i in ("observed", "expected"))
-    refits = np.array([coefficients(ROWS.filter(pl.col("city") != city), "strata") for city in range(CITIES)])
+    refits = np.array([coefficients(ROWS.filter(pl.col("city") != city), shape) for city in range(CITIES)])
     ratio = observed.coefficients["robust_se"].to_numpy() / np.sqrt((CITIES - 1) * refits.var(axis=0))
     assert ((ratio > 0.88) & (ratio < 1.05)).all()
     assert_close(expected.coefficients["robust_se"], observed.coefficients["robust_se"])
