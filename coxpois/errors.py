@@ -16,6 +16,10 @@ class WriteError(InputError):
     """A full disk, or a folder that cannot be written. The data and the model are not at fault."""
 
 
+class BudgetError(InputError):
+    """--memory is too little. The message says how much would do."""
+
+
 class FitWarning(UserWarning):
     """Something about a result that its reader should know."""
 

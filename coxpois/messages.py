@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from coxpois.errors import FitWarning
+from coxpois.message_parts import ANALYST, Audience, Message, Part
 
 T = TypeVar("T")
 logger = logging.getLogger("coxpois")
@@ -25,22 +26,36 @@ class Progress:
         return f"{self.label}: {self.done:,} of {self.total:,}"
 
 
-_reword: ContextVar[Callable[[str], str]] = ContextVar("reword", default=str)
+_audience: ContextVar[Audience] = ContextVar("audience", default=ANALYST)
 
 
 @contextmanager
-def rewording(change: Callable[[str], str]) -> Iterator[None]:
-    """Within this block, every note and warning passes through `change`."""
-    before = _reword.get()
-    _reword.set(change)
+def min_cell(fewest: int | None) -> Iterator[None]:
+    """Within this block, notes and warnings give their counts roughly."""
+    before = _audience.get()
+    _audience.set(Audience(fewest or 0))
     try:
         yield
     finally:
-        _reword.set(before)  # not reset: a generator may be closed in another context
+        _audience.set(before)  # not reset: a generator may be closed in another context
+
+
+def _as_shown(text: str) -> Message:
+    return Message.of(text).shown_to(_audience.get())
 
 
 def note(text: str) -> None:
-    logger.info("%s", _reword.get()(text))
+    """A handler finds the `Message` itself in its record's `msg`."""
+    logger.info(_as_shown(text))
+
+
+@contextmanager
+def _only(passes: Callable[[logging.LogRecord], bool]) -> Iterator[None]:
+    logger.addFilter(passes)
+    try:
+        yield
+    finally:
+        logger.removeFilter(passes)
 
 
 @contextmanager
@@ -51,15 +66,22 @@ def without_repeats() -> Iterator[None]:
     def is_new(record: logging.LogRecord) -> bool:
         if record.levelno != logging.INFO:
             return True
-        new = (text := record.getMessage()) not in said
-        said.add(text)
+        new = record.msg not in said
+        said.add(record.msg)
         return new
 
-    logger.addFilter(is_new)
-    try:
+    with _only(is_new):
         yield
-    finally:
-        logger.removeFilter(is_new)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Within this block only progress is shown. Warnings are still kept in their lists."""
+    with (
+        _only(lambda record: record.levelno == logging.DEBUG),
+        warnings.catch_warnings(action="ignore", category=FitWarning),
+    ):
+        yield
 
 
 def progress(label: str, done: int, total: int) -> None:
@@ -102,17 +124,20 @@ def stage(name: str) -> Iterator[None]:
 
 
 def count(number: float, one: str, many: str | None = None) -> str:
-    """'1 row', '1,234 rows'."""
+    """'1 term', '1,234 terms'. In a note or a warning, people and their rows and events need a `Tally` instead."""
     return f"{number:,.0f} {one if number == 1 else many or one + 's'}"
 
 
 class Warnings(list[str]):
-    """The warnings of one run, each issued when it is added."""
+    """The warnings of one run, as `Message`s. Each is issued when it is added."""
 
     def add(self, text: str) -> None:
-        if (text := _reword.get()(text)) not in self:
-            self.append(text)
-            warnings.warn(text, FitWarning, stacklevel=2)
+        if (message := _as_shown(text)) not in self:
+            self.append(message)
+            self._issue(message)
+
+    def _issue(self, message: Message) -> None:
+        warnings.warn(str(message), FitWarning, stacklevel=3)
 
     @contextmanager
     def collecting(self) -> Iterator[None]:
@@ -124,12 +149,11 @@ class Warnings(list[str]):
             _collector.reset(token)
 
 
-class Unspoken(Warnings):
+class HeldWarnings(Warnings):
     """Warnings that are kept and not issued, for work whose result may not be used."""
 
-    def add(self, text: str) -> None:
-        if text not in self:
-            self.append(text)
+    def _issue(self, message: Message) -> None:
+        pass
 
 
 _collector: ContextVar[Warnings | None] = ContextVar("warnings", default=None)
@@ -141,6 +165,6 @@ def warn(text: str) -> None:
     (Warnings() if collector is None else collector).add(text)
 
 
-def listing(names: Sequence[str], most: int = 20) -> str:
+def listing(names: Sequence[Part], most: int = 20) -> Message:
     """'a, b and 3 more'."""
-    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+    return Message(Message.joined(", ", names[:most]), f" and {len(names) - most:,} more" if len(names) > most else "")

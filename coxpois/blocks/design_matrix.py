@@ -31,7 +31,7 @@ def locating(plan: Plan) -> Iterator[None]:
         if ROW in bad.frame.columns:
             place = locate(plan, bad.frame, bad.position)
         else:
-            named = [any(name in bad.problem for name in secondary.variables) for secondary in plan.secondaries]
+            named = [not set(bad.variables).isdisjoint(secondary.variables) for secondary in plan.secondaries]
             t = int(np.argmax(named))
             place = plan.secondaries[t].table.place(bad.frame[line_column(t)][bad.position])
         least = "at least " if ROW in bad.frame.columns and bad.frame.height < plan.primary.height else ""

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from coxpois.errors import InputError
+from coxpois.message_parts import Message, Tally
 from coxpois.messages import count, listing, note, warn
 from coxpois.tables.codes import unpadded
 from coxpois.tables.names import fold
@@ -46,7 +47,7 @@ def read_outcome(
     for label, rows in zip(spelt, distinct["rows"], strict=True):
         if label is not None:
             tally[label] += rows
-    seen = listing([f"{value} ({rows:,})" for value, rows in sorted(tally.items())]) or "nothing"
+    seen = listing([Message(f"{value} (", Tally(rows), ")") for value, rows in sorted(tally.items())]) or "nothing"
     if not event_values and not binary:
         raise InputError(
             f"Column '{column}' of {table.name} holds values beyond 0/1, true/false and yes/no: {seen}. "
@@ -62,8 +63,10 @@ def read_outcome(
         )
     _settle_blanks(table, column, distinct, spelt.is_in(list(wanted)), blank_event)
     if absent := [value for value in event_values if _nearest(value, tally, exact) not in tally and not binary]:
-        warn(f"No row of {table.name} has '{column}' {listing(absent)}, which --event-value lists. It holds: {seen}.")
-    note(f"Values of '{column}': {seen}. Counted as the event: {', '.join(sorted(wanted & set(tally))) or 'none'}.")
+        lacks = f"No row of {table.name} has '{column}' {listing(absent)}, which --event-value lists."
+        warn(Message(lacks, " It holds: ", seen, "."))
+    counted = ", ".join(sorted(wanted & set(tally))) or "none"
+    note(Message(f"Values of '{column}': ", seen, f". Counted as the event: {counted}."))
     return Outcome(distinct["value"].filter(spelt.is_in(list(wanted)).fill_null(False)))
 
 
@@ -85,7 +88,7 @@ def _settle_blanks(table: Table, column: str, distinct: pl.DataFrame, event: pl.
     spelt = _spelt(distinct["value"])
     blanks = int(distinct["rows"].filter(spelt.is_null()).sum())
     if blanks and meaning == "censored":
-        note(f"'{column}' is blank in {count(blanks, 'row')}: counted as censored.")
+        note(Message(f"'{column}' is blank in ", Tally(blanks, "row"), ": counted as censored."))
     if meaning or blanks <= _MOST_BLANK * table.height or spelt.filter(~event).is_in(list(_CENSORING)).any():
         return
     first = 0

@@ -8,7 +8,8 @@ import polars as pl
 from coxpois.cohort.columns import EVENT, ROW, START, STOP
 from coxpois.cohort.plan import Plan
 from coxpois.cohort.problems import label
-from coxpois.messages import Warnings, count
+from coxpois.message_parts import Message, Private, Tally
+from coxpois.messages import Warnings
 from coxpois.runtime.factorize import continues
 from coxpois.runtime.partitions import Buckets
 from coxpois.runtime.threads import Pool
@@ -40,11 +41,14 @@ def count_people(plan: Plan, spells: Buckets, tolerance: float, workers: Workers
         earliest.append(bucket.first_overlap)
     if overlaps:
         first = pl.concat(earliest).sort(ROW)
+        example = Private(f", first id {label(first, name, 0)} at {plan.primary.place(first[ROW][0])}")
         warnings.add(
-            f"Rows of one '{name}' overlap in time for {count(overlaps, 'person', 'people')}, first id "
-            f"{label(first, name, 0)} at {plan.primary.place(first[ROW][0])}. Each row counts as at risk: "
-            "right for paired organs (with --robust or --clusters), wrong for duplicates."
-        )
+            Message(
+                f"Rows of one '{name}' overlap in time for ", Tally(overlaps, "person", "people"), example,
+                ". Each row counts as at risk: right for paired organs (with --robust or --clusters), wrong for "
+                "duplicates.",
+            )
+        )  # fmt: skip
     return People(people, recurrent)
 
 

@@ -62,6 +62,11 @@ class Plan:
         return self.primary.schema[self.roles.stop].is_temporal()
 
     @property
+    def has_outcome(self) -> bool:
+        """The rows of a prediction have none."""
+        return self.roles.event != self.roles.stop
+
+    @property
     def count_column(self) -> str | None:
         """The events in each row, if the rows are cells."""
         return self.roles.event if self.options.count else None

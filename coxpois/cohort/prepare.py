@@ -20,6 +20,7 @@ from coxpois.cohort.scan import Counts, EventTimes, Weights, check_nesting, nest
 from coxpois.cohort.sharing import grouping_columns, naming_columns, required_of, variables_of, why_apart
 from coxpois.cohort.validate_rows import Cleaner
 from coxpois.errors import InputError
+from coxpois.message_parts import Message
 from coxpois.messages import Warnings, listing
 from coxpois.runtime.factorize import factorize
 from coxpois.runtime.memory import Budget
@@ -66,7 +67,7 @@ class PreparedCohort:
     @property
     def telling(self) -> frozenset[str]:
         """The variables that cost rows or drew a warning, so that a model without them would have another cohort."""
-        warned = {name for name in variables_of(self.plan) if any(f"'{name}'" in text for text in self.warnings)}
+        warned = {name for text in self.warnings for name in Message.of(text).columns} & variables_of(self.plan)
         blank = {name for name, has_blanks in self.naming.items() if has_blanks}
         return self.incomplete.union(warned, blank, self.plan.time_varying if self.coverage.has_gaps else ())
 

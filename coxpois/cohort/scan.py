@@ -15,6 +15,7 @@ from coxpois.cohort.plan import Plan
 from coxpois.cohort.problems import label
 from coxpois.cohort.ties import tie_anchors
 from coxpois.errors import InputError
+from coxpois.message_parts import Message, Tally
 from coxpois.messages import Warnings, count, note
 from coxpois.runtime.arrays import read_only
 from coxpois.runtime.factorize import bounds, factorize, lookup
@@ -251,8 +252,8 @@ class Scan:
                 note(f"{merged}.")
         sizes = np.bincount(stratum[keep], minlength=strata.height)
         if eventless := int((sizes == 0).sum()):
-            rows = count(self.strata.counts[sizes == 0].sum(), "row")
-            note(f"No events in {count(eventless, 'stratum', 'strata')} ({rows}), which add nothing to the fit.")
+            rows, named = Tally(self.strata.counts[sizes == 0].sum(), "row"), count(eventless, "stratum", "strata")
+            note(Message(f"No events in {named} (", rows, "), which add nothing to the fit."))
         stratum_times = bounds(sizes + 1)
         times = np.full(stratum_times[-1], -np.inf)
         times[np.arange(keep.sum()) + stratum[keep] + 1] = time[keep]

@@ -15,7 +15,8 @@ import polars as pl
 from coxpois.cohort.problems import time_label
 from coxpois.cohort.ranges import Ranges, ends_of
 from coxpois.formula import Formula
-from coxpois.messages import Warnings, count
+from coxpois.message_parts import Column, Message, Tally
+from coxpois.messages import Warnings
 from coxpois.tables.open import Table
 from coxpois.tables.values import to_numbers
 
@@ -92,10 +93,10 @@ def warn_of_sentinels(
     for name in filter({column for column, _ in extremes}.__contains__, schema):
         rows, dates = {v: n for (column, v), n in extremes.items() if column == name}, schema[name].is_temporal()
         if suspects := sorted(_suspects(rows, dates)):
-            found = " and ".join(f"{time_label(value, dates)} in {count(rows[value], 'row')}" for value in suspects)
+            found = (Message(f"{time_label(value, dates)} in ", Tally(rows[value], "row")) for value in suspects)
+            advice = f", which looks like a code but is used as a true value. If it is a code, {cure(name)}."
             warnings.add(
-                f"Column '{name}' of {table} holds {found}, which looks like a code but is used as a true value. "
-                f"If it is a code, {cure(name)}."
+                Message("Column ", Column(name), f" of {table} holds ", Message.joined(" and ", found), advice)
             )
 
 

@@ -2,7 +2,7 @@
 
 import copy
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 import polars as pl
@@ -15,7 +15,8 @@ from coxpois.cohort.ranges import ends_of, finite_ranges
 from coxpois.cohort.sentinels import Extremes, quantities, spelt_like_code, warn_of_sentinels, watch
 from coxpois.formula import Formula
 from coxpois.formula.where import all_hold
-from coxpois.messages import Warnings, count, note
+from coxpois.message_parts import Column, Message, Tally
+from coxpois.messages import Warnings, note
 from coxpois.tables.open import Table
 from coxpois.tables.usual_names import is_code
 from coxpois.tables.values import is_text, numbers, to_numbers
@@ -77,6 +78,17 @@ def locate(plan: Plan, frame: pl.DataFrame, position: int) -> str:
     """Where a row of a cleaned frame came from."""
     place = plan.primary.place(frame[ROW][int(position)])
     return f"{place} (id {label(frame, plan.roles.id, position)})" if plan.roles.id in frame.columns else place
+
+
+def missing_values(blanks: Mapping[str, int]) -> Message:
+    """As in: a missing value ('bmi' in 3, 'smoker' in 1)."""
+    columns = (Message(Column(name), " in ", Tally(rows)) for name, rows in blanks.items() if rows)
+    return Message("a missing value (", Message.joined(", ", columns), ")")
+
+
+def where_unknown(rows: int, table: Table) -> Message:
+    said = f" of {table.name} in which a value that it tests is missing."
+    return Message("--where dropped ", Tally(rows, "row"), said, code="where-unknown")
 
 
 class Cleaner:
@@ -178,9 +190,8 @@ class Cleaner:
         batch.drop("missing", lacking)
 
     def _blank_advice(self, name: str) -> str:
-        """A prediction has no outcome: its `event` repeats `stop`."""
         roles = self.plan.roles
-        if roles.event == roles.stop:
+        if not self.plan.has_outcome:
             return ""
         if name == roles.stop:
             return f" If '{name}' is blank for the living, put the end of their follow-up in its place."
@@ -228,23 +239,23 @@ class Cleaner:
 
     def report(self, warnings: Warnings) -> None:
         """Count aloud what was dropped."""
-        by_column = ", ".join(f"'{name}' in {rows:,}" for name, rows in self.missing.items() if rows)
         reasons = {
-            "missing": f"a missing value ({by_column})",
+            "missing": missing_values(self.missing),
             "empty": "start equal to stop, and so no time at risk",
             "no person-time": "no person-time",
             "weight": "weight 0",
             "multiplier": "multiplier 0",
         }
         for reason, (rows, events) in self.dropped.items():
-            lost = f"{count(rows, 'row')} ({count(events, 'event')})"
+            lost = Message(Tally(rows, "row"), *([" (", Tally(events, "event"), ")"] if self.plan.has_outcome else []))
             if reason != "where":
                 advice = "".join(map(self._blank_advice, +self.missing)) if reason == "missing" else ""
-                warnings.add(f"Dropped {lost} of {self.plan.primary.name} with {reasons[reason]}.{advice}")
+                said = "Dropped ", lost, f" of {self.plan.primary.name} with ", reasons[reason], f".{advice}"
+                warnings.add(Message(*said, code=f"dropped: {reason}"))
             else:
-                note(f"--where leaves out {lost}.")
+                note(Message("--where leaves out ", lost, "."))
         if self.unknown:
-            warnings.add(f"--where dropped {count(self.unknown, 'row')} in which a value that it tests is missing.")
+            warnings.add(where_unknown(self.unknown, self.plan.primary))
         table = self.plan.primary
         warn_of_sentinels(self.extremes, table.name, table.schema, self._sentinel_cure, warnings)
 

@@ -14,10 +14,10 @@ from coxpois.commands.load import planned
 from coxpois.commands.optional_outputs import check_extras
 from coxpois.commands.subgroups import by_models, subgroup_levels
 from coxpois.inference.coefficients import increments
+from coxpois.message_parts import Audience, Message, Part, Tally
 from coxpois.messages import Warnings, count
 from coxpois.options.fit import FitOptions
 from coxpois.output.formatting import bullets, printable
-from coxpois.output.small_cells import SmallCells
 from coxpois.runtime.memory import Budget
 from coxpois.runtime.scratch import Scratch
 from coxpois.runtime.threads import Pool
@@ -81,8 +81,8 @@ def check(options: FitOptions) -> Check:
                         subgroup_levels(by_plan, name)
     finally:
         scratch.close()
-    hide = SmallCells.of(options).message
-    result.findings[:], result.warnings[:] = map(hide, result.findings), map(hide, result.warnings)
+    audience = Audience(options.min_cell or 0)
+    result.findings[:] = (Message.of(text).shown_to(audience) for text in result.findings)
     result.problems = problems.messages
     return result
 
@@ -97,7 +97,9 @@ def _check_store(options: FitOptions, result: Check) -> None:
 
 
 def _describe_plan(plan: Plan, result: Check) -> None:
-    result.findings.append(f"Primary:   {plan.primary.name}, {count(plan.primary.height, 'row')}: {plan.roles}")
+    result.findings.append(
+        Message(f"Primary:   {plan.primary.name}, ", Tally(plan.primary.height, "row"), f": {plan.roles}")
+    )
     for secondary in plan.secondaries:
         result.findings.append(
             f"Secondary: {secondary.table.name}, {count(secondary.table.height, 'interval')} of "
@@ -110,12 +112,12 @@ def _describe_plan(plan: Plan, result: Check) -> None:
 
 def _describe_cohort(cohort: PreparedCohort, result: Check) -> None:
     counts = cohort.counts
-    rows = [count(counts.people, "person", "people"), count(counts.rows, "row")]
-    events = f"{count(counts.events, 'event')} at {count(counts.event_times, 'time')}"
+    rows: list[Part] = [Tally(counts.people, "person", "people"), Tally(counts.rows, "row")]
+    events = Message(Tally(counts.events, "event"), " at ", Tally(counts.event_times, "time"))
     if cohort.plan.options.count:
-        rows, events = [count(counts.rows, "cell")], count(counts.events, "event")
+        rows, events = [count(counts.rows, "cell")], Message(Tally(counts.events, "event"))
     amounts = [*rows, events, time_amount(counts.person_time, counts.dates), count(counts.strata, "stratum", "strata")]
-    result.findings.append(f"Usable:    {', '.join(amounts)}")
+    result.findings.append(Message("Usable:    ", Message.joined(", ", amounts)))
     if cohort.exposures:
         result.findings.append(f"Exposure:  known for {cohort.coverage.share:.2%} of the person-time")
     if cohort.tree is not None:

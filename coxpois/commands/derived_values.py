@@ -1,9 +1,7 @@
 """What only the rows can tell of derived columns: where ntile cuts, and where a missing value was passed over."""
 
-import logging
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +14,8 @@ from coxpois.cohort.problems import Problems
 from coxpois.commands.plans import Planner
 from coxpois.errors import InputError
 from coxpois.formula.cut import Cut
-from coxpois.messages import Warnings, count, listing, logger, note
+from coxpois.message_parts import Message, Tally
+from coxpois.messages import Warnings, count, listing, note, quietly
 from coxpois.options.fields import declared_with
 from coxpois.options.fit import FitOptions
 from coxpois.runtime.memory import Budget
@@ -29,26 +28,6 @@ from coxpois.tables.values import to_numbers
 _ALWAYS = re.compile(r"(.+) is null or \1 is not null")  # how --by has its column read
 
 
-class _Unspoken(Warnings):
-    def add(self, text: str) -> None:
-        self.append(text)
-
-
-@contextmanager
-def _without_notes() -> Iterator[None]:
-    """The model's own pass over the same rows says all that there is to say."""
-
-    def is_no_note(record: logging.LogRecord) -> bool:
-        return record.levelno != logging.INFO
-
-    logger.addFilter(is_no_note)
-    try:
-        with _Unspoken().collecting():
-            yield
-    finally:
-        logger.removeFilter(is_no_note)
-
-
 @dataclass(frozen=True)
 class Ntile:
     """A call of ntile, and the plan of a cohort that has only its column."""
@@ -59,8 +38,8 @@ class Ntile:
     def find_cuts(self, scratch: Scratch) -> None:
         options, problems, cut = self.plan.options, Problems(), self.cut
         assert cut.groups is not None
-        with _without_notes(), Pool(options.threads) as pool:
-            cohort = prepare_cohort(self.plan, Budget.of(options.memory), scratch, pool, _Unspoken(), problems)
+        with quietly(), Pool(options.threads) as pool:
+            cohort = prepare_cohort(self.plan, Budget.of(options.memory), scratch, pool, Warnings(), problems)
         if not cohort.counts.person_time > 0:
             problems.raise_any()
             raise InputError(f"{cut.name} cuts at quantiles of person-time, and there is none. Check the times.")
@@ -86,7 +65,7 @@ def ntile_plans(planner: Planner, plans: Sequence[Plan]) -> list[Ntile]:
         derivation = planner.derivation(plan.options)
         for cut in (cut for column in derivation.columns.values() for cut in column.expression.cuts):
             if cut.groups and id(cut) not in ntiles:
-                with _without_notes():
+                with quietly():
                     ntiles[id(cut)] = Ntile(cut, planner.plan(_options_for(cut, plan, derivation), derivation))
     return list(ntiles.values())
 
@@ -137,7 +116,11 @@ def _warn_of_hidden_missing(table: DerivedTable, used: set[str], warnings: Warni
             if rows := sum(int(column.expression.hides_missing(frame).sum()) for frame in frames):
                 variables = column.expression.variables
                 warnings.add(
-                    f"--derive {name} gives a value to {count(rows, 'row')} of {table.name} with a missing "
-                    f"{' or '.join(variables)}, as SQL's case passes over a missing value. To leave "
-                    f"it missing, write: case when {variables[0]} is null then null ... end."
+                    Message(
+                        f"--derive {name} gives a value to ",
+                        Tally(rows, "row"),
+                        f" of {table.name} with a missing {' or '.join(variables)}, as SQL's case passes over a "
+                        f"missing value. To leave it missing, write: case when {variables[0]} is null then null "
+                        "... end.",
+                    )
                 )

@@ -23,6 +23,7 @@ from coxpois.inference.poisson import finish_poisson
 from coxpois.inference.record import Record, Tables
 from coxpois.inference.robust import robust_variance
 from coxpois.inference.survey import SurveyDesign, read_design
+from coxpois.message_parts import Message
 from coxpois.messages import Warnings, count, listing, stage
 from coxpois.output.record import eventless_strata, make_record
 from coxpois.risk.sweep import BlockSource, Sweep
@@ -179,7 +180,7 @@ def _solve(
         model = replace(model, random=random)
     if not (plain.converged and (model.random or plain).converged):
         advice = "" if model.random and model.random.stuck else " Raise --max-iterations, or simplify the model."
-        warnings.add("The fit did not converge, so do not report it." + advice)
+        warnings.add(Message("The fit did not converge, so do not report it.", advice, code="not-converged"))
     return model
 
 

@@ -14,10 +14,9 @@ from coxpois.commands.load import fingerprints, planned
 from coxpois.commands.shared_cohorts import SharedCohorts
 from coxpois.commands.subgroups import blaming_by, by_models, with_subgroups
 from coxpois.errors import InputError, WriteError
-from coxpois.messages import Unspoken, rewording, stage, timing, without_repeats
+from coxpois.messages import HeldWarnings, min_cell, stage, timing, without_repeats
 from coxpois.options.fit import FitOptions
 from coxpois.output.result_folders import check_writable, inputs_of
-from coxpois.output.small_cells import SmallCells
 from coxpois.results.fit import Fit
 from coxpois.runtime.memory import Budget
 from coxpois.runtime.scratch import Scratch
@@ -76,7 +75,7 @@ def fit_models(models: Sequence[FitOptions]) -> Iterator[Fit]:
         if options.out is not None:
             names = ["coefficients.csv", "fit.json", *(f"{kind}.parquet" for kind in ("baseline", *options.residuals))]
             check_writable(options.out, names + ["report.html"] * options.report, "fit", inputs)
-    with rewording(SmallCells.of(models[0]).message), Run() as run:
+    with min_cell(models[0].min_cell), Run() as run:
         run.cluster(models[0])  # a cluster that cannot be used is found out before a long import
         scratch = run.enter_context(closing(scratch_for(models[0])))
         with timing(run.seconds), stage("import"), blaming_by(models), without_repeats():
@@ -105,7 +104,9 @@ def _prepare_jointly(run: Run, joint: Plan, models: Sequence[Plan]) -> PreparedC
     scratch, budget = scratch_for(options), Budget.of(options.memory)
     try:
         with timing(run.seconds), stage("check"), Pool(options.threads) as pool:
-            cohort = prepare_cohort(joint, budget, scratch, pool, Unspoken(), problems, cluster=cluster, models=models)
+            cohort = prepare_cohort(
+                joint, budget, scratch, pool, HeldWarnings(), problems, cluster=cluster, models=models
+            )
         problems.raise_any()
     except BaseException:
         scratch.close()

@@ -14,7 +14,8 @@ from coxpois.cohort.plan import Plan
 from coxpois.commands.derived_values import ntile_plans, settled
 from coxpois.commands.plans import Planner
 from coxpois.errors import InputError
-from coxpois.messages import Warnings, count, note
+from coxpois.message_parts import Message, Tally, unparted
+from coxpois.messages import Warnings, note
 from coxpois.options.fields import declared_with
 from coxpois.options.fit import FitOptions, LoadOptions
 from coxpois.options.groups.random_effects import GEOMETRY
@@ -47,8 +48,10 @@ def write(
 
     width = max(map(len, columns or [list(table.schema) for table in tables]))
     rows = min(BATCH_ROWS, Budget.of(memory).rows(row_bytes(width), 0.3, "even a small batch of these rows"))
-    note("Importing " + ", ".join(f"{table.name} ({count(table.height, 'row')})" for table in tables) + ".")
-    write_store(path, tables[0], tables[1:], rows=rows, columns=columns, settings={"warnings": warnings})
+    sizes = (Message(f"{table.name} (", Tally(table.height, "row"), ")") for table in tables)
+    note(Message("Importing ", Message.joined(", ", sizes), "."))
+    settings = {"warnings": warnings, "warning_parts": [Message.of(text).to_json() for text in warnings]}
+    write_store(path, tables[0], tables[1:], rows=rows, columns=columns, settings=settings)
 
 
 def load(options: LoadOptions) -> str:
@@ -107,8 +110,12 @@ def _stored(path: Any, stack: ExitStack, warnings: Warnings, text: Sequence[str]
     from coxpois.store.reading import open_store
 
     store = stack.enter_context(open_store(path))
-    for text in store.settings.get("warnings", ()):
-        warnings.add(text)
+    if "warning_parts" in store.settings:
+        said = map(Message.from_json, store.settings["warning_parts"])
+    else:  # words alone, of which any might be private
+        said = map(unparted, store.settings.get("warnings", ()))
+    for message in said:
+        warnings.add(message)
     return store.tables(text)
 
 

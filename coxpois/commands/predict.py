@@ -9,7 +9,7 @@ import polars as pl
 
 from coxpois.errors import InputError
 from coxpois.inference.record import Record
-from coxpois.messages import count, rewording
+from coxpois.messages import count, min_cell
 from coxpois.options.postfit import PredictOptions
 from coxpois.output.atomic_folder import publish, write_csv
 from coxpois.output.fit_files import write_run
@@ -123,5 +123,5 @@ def run(options: PredictOptions) -> Prediction:
     fit = as_fit(options.fit)
     record = cast(Record, fit.record)
     rule = SmallCells(max(SmallCells.of(each).fewest for each in (options, record["options"])))
-    with rewording(rule.message if options.average else str):
+    with min_cell(rule.fewest if options.average else None):
         return Prediction(*predict(record, fit.tables, options), options, record)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
-from coxpois.messages import rewording
+from coxpois.messages import min_cell
 from coxpois.options.describe import DESCRIBE_OUT
 from coxpois.options.groups.results import DEFAULT_OUT
 from coxpois.options.postfit import COMPARE_OUT, PREDICT_OUT
@@ -39,8 +39,7 @@ class Command:
             from coxpois.output.result_folders import check_writable, inputs_of
 
             check_writable(out, command=self.name, inputs=inputs_of(options))
-        hiding = getattr(options, "min_cell", None)
-        with rewording(_resolve("output.small_cells:SmallCells").of(options).message if hiding else str):
+        with min_cell(getattr(options, "min_cell", None)):
             result = _resolve(self.run_at)(options)
             if out is not None:
                 result.save(out)

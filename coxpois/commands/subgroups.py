@@ -1,8 +1,5 @@
 """--by: the same model in each subgroup, and a joint fit that tests whether they differ."""
 
-import logging
-import re
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
@@ -18,16 +15,16 @@ from coxpois.cohort.plan import Plan
 from coxpois.cohort.prepare import prepare_cohort
 from coxpois.cohort.problems import Problems
 from coxpois.commands.subgroup_plans import column_of, counting_plan, joint_plan, quoted, subgroup_plan
-from coxpois.errors import FitWarning, InputError
+from coxpois.errors import BudgetError, InputError
 from coxpois.inference.impact import impact_by
 from coxpois.inference.labels import find_labels
 from coxpois.inference.subgroups import SUBGROUPS, Tests, interaction_tests, subgroup_rows
-from coxpois.messages import Warnings, logger, note
+from coxpois.message_parts import Message, Private, Tally
+from coxpois.messages import Warnings, note, quietly
 from coxpois.options.fields import describe
 from coxpois.options.fit import FitOptions
 from coxpois.output.hidden_counts import TooFewEvents, hidden_subgroups
 from coxpois.output.model_folders import subgroup_folder, write_order
-from coxpois.output.small_cells import SmallCells
 from coxpois.results.fit import Fit
 from coxpois.runtime.memory import Budget
 from coxpois.runtime.scratch import Scratch
@@ -104,7 +101,7 @@ def subgroup_levels(plan: Plan, asked: str) -> pl.Series:
 def _events_by_level(plan: Plan, asked: str) -> pl.DataFrame:
     name, options, problems = column_of(plan), plan.options, Problems()
     totals: list[pl.DataFrame] = []
-    with closing(Scratch(options.scratch)) as scratch, Pool(options.threads) as pool, _quietly():
+    with closing(Scratch(options.scratch)) as scratch, Pool(options.threads) as pool, quietly():
         cohort = prepare_cohort(counting_plan(plan), Budget.of(options.memory), scratch, pool, Warnings(), problems)
         problems.raise_any()
         for frame in cohort.rows.with_events([name]):
@@ -141,22 +138,6 @@ def _example(value: pl.Series) -> str:
     return _text(value) if value.dtype.is_numeric() or value.dtype == pl.Boolean else f"'{_text(value)}'"
 
 
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """Without the notes and warnings, which repeat those of the whole cohort or speak of conditions of our own."""
-
-    def is_progress(record: logging.LogRecord) -> bool:
-        return record.levelno == logging.DEBUG
-
-    logger.addFilter(is_progress)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)
-            yield
-    finally:
-        logger.removeFilter(is_progress)
-
-
 class _Estimates(Fit):
     """A subgroup's fit that was never saved, and has let go of its data."""
 
@@ -169,10 +150,8 @@ def _in_half_the_memory(fit_plans: FitPlans, plan: Plan) -> Fit:
     options = replace(plan.options, out=None, resume=False, memory=Budget.of(plan.options.memory).total // 2)
     try:
         (fit,) = fit_plans([replace(plan, options=options)])
-    except InputError as error:
-        if "at least --memory" in str(error):
-            raise InputError(f"{error} With --by each fit has half of --memory, so give twice that.") from None
-        raise
+    except BudgetError as error:
+        raise BudgetError(f"{error} With --by each fit has half of --memory, so give twice that.") from None
     return fit
 
 
@@ -217,27 +196,29 @@ def _add_subgroups(whole: Fit, plan: Plan, values: pl.Series, fit_one: FitOne, s
     record["labels"] = {**record.get("labels", {}), **find_labels([name], tables, plan.options.label).texts}
     tests, joint_impact = _joint_results(whole, plan, fit_one)
     fits: dict[str, Fit] = {}
+    warned: dict[str, list[str]] = {}
     totals: dict[str, Mapping[str, Any]] = {}
     for value in _each(values):
         where = f"{name} = {(level := _text(value))}"
         note(f"Fitting the subgroup {where}.")
         try:
-            with _quietly():
+            with quietly():
                 fit = fit_one(subgroup_plan(plan, value, record))
         except TooFewEvents as error:
             totals[level] = error.totals
             continue
         except InputError as error:
             raise InputError(f"In the subgroup {where}: {error}") from None
+        warned[level] = fit.warnings
         fit = fits[level] = _without_data(fit, scratch)
         totals[level] = fit._record
     if (lost := record["rows"] - sum(own["rows"] for own in totals.values())) and not plan.varies([name]):
-        said = f"{lost:,} of the rows have no value of '{name}', and are in no subgroup."
-        _pass_on([SmallCells.of(plan.options).message(said)], "--by", whole)
+        _pass_on(
+            [Message(Tally(lost), f" of the rows have no value of '{name}', and are in no subgroup.")], "--by", whole
+        )
     hidden = hidden_subgroups(record, whole._tables, name, totals)
-    for level, fit in fits.items():  # an average of events over clusters would give a hidden count away
-        told = [text for text in fit.warnings if level not in hidden or " average " not in text]
-        _pass_on(told, f"In the subgroup {name} = {level}", whole)
+    for level, texts in warned.items():
+        _pass_on(texts, f"In the subgroup {name} = {level}", whole)
     rows = [row for level in totals for row in _keep(whole, name, level, fits.get(level), level in hidden, tests)]
     if "impact" not in whole._tables:
         return _Division(rows, None)
@@ -262,13 +243,13 @@ def _joint_results(whole: Fit, plan: Plan, fit_one: FitOne) -> tuple[Tests, pl.D
     name = column_of(plan)
     note(f"Fitting all the subgroups of {name} together, for the test of interaction.")
     try:
-        with _quietly():
+        with quietly():
             joint = fit_one(joint_plan(plan, whole._record))
         if joint.converged:
             return interaction_tests(joint._record, joint._tables, name), joint._tables.get("impact")
         reason = "It did not converge."
     except InputError as error:
-        reason = str(error)
+        reason = Message(Private(str(error), "It was refused."))  # a refusal may quote a row
     _pass_on([reason], f"There is no test of interaction with {name}, for want of a joint fit", whole)
     return {}, None
 
@@ -283,13 +264,10 @@ def _without_data(fit: Fit, scratch: Scratch | None) -> Fit:
 
 
 def _pass_on(texts: Sequence[str], source: str, whole: Fit) -> None:
-    """Add warnings to the whole cohort's, but not those that it has already, with other numbers in them."""
-
-    def shape(text: str) -> str:
-        return re.sub(r"[\d,.]+|s\b", "", text)
-
-    known, said = set(map(shape, whole.warnings)), Warnings(whole.warnings)
-    for text in texts:
-        if (shape(text) not in known and not text.startswith("--where dropped")) or "converge" in text:
-            said.add(f"{source}: {text}")
+    """Add warnings to the whole cohort's, but not those of a kind that it has already."""
+    known = {Message.of(text).code for text in whole.warnings} - {"not-converged"} | {"where-unknown"}
+    said = Warnings(whole.warnings)
+    for message in map(Message.of, texts):
+        if message.code not in known:
+            said.add(Message(f"{source}: ", message))
     whole._record["warnings"] = said

@@ -23,7 +23,7 @@ from coxpois.cohort.prepare import PreparedCohort
 from coxpois.description.people import buckets_for, has_recurrent_events
 from coxpois.description.spells import Spells
 from coxpois.inference.survey import SurveyDesign, read_design
-from coxpois.messages import Unspoken
+from coxpois.messages import HeldWarnings
 from coxpois.runtime.partitions import hash_buckets
 from coxpois.runtime.scratch import Scratch
 
@@ -61,7 +61,7 @@ class Design:
 
 
 def design_of(cohort: PreparedCohort, scratch: Scratch) -> Design:
-    plan = with_design(cohort, cohort.plan, Unspoken())  # its warnings are about a model's coefficients
+    plan = with_design(cohort, cohort.plan, HeldWarnings())  # its warnings are about a model's coefficients
     roles, survey = plan.roles, read_design(plan)
     recurrent = has_recurrent_events(cohort, scratch)
     robust = is_robust(plan) or bool(roles.clusters) or recurrent

@@ -18,13 +18,14 @@ from coxpois.description.presentation import (
 from coxpois.errors import InputError
 from coxpois.messages import count, listing
 from coxpois.options.describe import DescribeOptions
+from coxpois.options.fields import describe
 from coxpois.output.atomic_folder import publish, write_csv
 from coxpois.output.fit_files import write_run
 from coxpois.output.formatting import warning_list
 from coxpois.output.journal import JournalTable, cell_text
 from coxpois.output.plots.axes import Axis
 from coxpois.output.plots.survival import MOST_CURVES, SurvivalCurve, inline_svg, survival_figure
-from coxpois.output.report.disclosure import without_ids
+from coxpois.output.privacy import shareable
 from coxpois.output.report.html import document, note, tag
 from coxpois.output.result_folders import inputs_of
 from coxpois.tables.names import Names
@@ -150,7 +151,8 @@ class Description:
     def _page(self, journal: dict[str, list[JournalTable]], figures: list[Figure]) -> str:
         parts = [tag("h1", "The cohort")]
         if self.warnings:
-            alerts = tag("ul", *(tag("li", without_ids(text)) for text in self.warnings), class_="alert")
+            shared = shareable({"warnings": self.warnings, "options": describe(self._options)})
+            alerts = tag("ul", *(tag("li", text) for text in shared["warnings"]), class_="alert")
             parts += [tag("h3", count(len(self.warnings), "warning")), alerts]
         parts += [tag("h2", "Who is included"), journal["flow"][0].html(), tag("h2", "Table 1")]
         parts += [table.html() for table in journal["table1"]]

@@ -39,7 +39,7 @@ class Categorical:
                 f"{self.name} has the level '{shorten(_labels(series.slice(position, 1))[0])}', which the model "
                 f"has not seen. Its levels are {_listed(self.levels)}."
             )
-            raise BadValue(problem, frame, position, count)
+            raise BadValue(problem, frame, position, count, self.expression.variables)
         return [codes == code for code in self._kept(reduced)]
 
     def _kept(self, reduced: bool) -> list[int]:
@@ -125,14 +125,16 @@ class _Typos:
                 f"Column '{self.name}' is mostly numbers but holds the text '{shorten(value)}'. "
                 f"Mend the value, or write C({self.name}) in the formula if these are categories."
             )
-            raise BadValue(problem, frame, position, self.rows)
+            raise BadValue(problem, frame, position, self.rows, [self.name])
 
 
 def _refuse_undeclared(name: str, frame: pl.DataFrame, series: pl.Series, declared: Sequence[Any]) -> None:
     if (bad := _codes(series, _declared_labels(declared)) < 0).any():
         position, count = first_and_count(bad)
         level = shorten(_labels(series.slice(position, 1))[0])
-        raise BadValue(f"The formula's {name} does not list the level '{level}'. Add it.", frame, position, count)
+        raise BadValue(
+            f"The formula's {name} does not list the level '{level}'. Add it.", frame, position, count, [series.name]
+        )
 
 
 def _declared_labels(declared: Sequence[Any]) -> list[str]:

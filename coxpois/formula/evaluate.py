@@ -69,7 +69,7 @@ class Evaluator:
         position, count = first_and_count(np.broadcast_to(bad, self.frame.height))
         values = " and ".join(f"{name} is {self.frame[name][position]!r}" for name in node.variables[:5])
         problem = f"The formula's {self.name} {what}{' where ' if values else ''}{values}. {cure}"
-        return BadValue(problem, self.frame, position, count)
+        return BadValue(problem, self.frame, position, count, node.variables)
 
     def _value(self, node: Node) -> Value:
         if node.op == "column":
@@ -99,7 +99,7 @@ class Evaluator:
             raise InputError(f"The formula needs a column '{name}'.{did_you_mean(name, self.frame.columns)}")
         if series.null_count():
             problem = f"Column '{name}', which the formula uses, has a missing value."
-            raise BadValue(problem, self.frame, *first_and_count(series.is_null().to_numpy()))
+            raise BadValue(problem, self.frame, *first_and_count(series.is_null().to_numpy()), [name])
         return series
 
     def _array(self, value: Value) -> np.ndarray:
@@ -116,7 +116,7 @@ class Evaluator:
                 f"The formula's {self.name} needs numbers, but '{value.name or self.name}' holds "
                 f"'{shorten(value[position])}'. Mend the value, or use C() for categories."
             )
-            raise BadValue(problem, self.frame, position, count)
+            raise BadValue(problem, self.frame, position, count, [value.name])
         return numbers.to_numpy()
 
     def _float(self, value: Value) -> np.ndarray:

@@ -118,7 +118,7 @@ class _Learner:
                 else:
                     yield values, counts
             if first is not None:
-                raise BadValue(first.problem, first.frame, first.position, rows)
+                raise BadValue(first.problem, first.frame, first.position, rows, first.variables)
 
         return batches
 

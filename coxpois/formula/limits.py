@@ -1,5 +1,6 @@
 """The limits on a formula's size, and the error for a value that it cannot use."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,15 +20,19 @@ MOST_DEGREE = 10
 
 
 class BadValue(InputError):
-    """`count` rows cannot be used; the first is row `position` of `frame`. The caller can say where that row is."""
+    """`count` rows cannot be used; the first is row `position` of `frame`. The caller can say where that row is.
 
-    def __init__(self, problem: str, frame: pl.DataFrame, position: int, count: int) -> None:
+    `variables` are the columns in which the fault lies.
+    """
+
+    def __init__(self, problem: str, frame: pl.DataFrame, position: int, count: int, variables: Sequence[str]) -> None:
         super().__init__(f"{problem} ({messages.count(count, 'row')} in all.)")
         self.problem, self.frame, self.position, self.count = problem, frame, position, count
+        self.variables = tuple(variables)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Only the offending row leaves a worker process.
-        return BadValue, (self.problem, self.frame.slice(self.position, 1), 0, self.count)
+        return BadValue, (self.problem, self.frame.slice(self.position, 1), 0, self.count, self.variables)
 
 
 def first_and_count(bad: np.ndarray) -> tuple[int, int]:

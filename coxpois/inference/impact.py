@@ -22,6 +22,7 @@ from coxpois.inference.fitted_model import FittedModel
 from coxpois.inference.record import Record, Tables, all_coefficients
 from coxpois.inference.support import NEGLIGIBLE, undetermined
 from coxpois.inference.wald import combination_df, critical_value
+from coxpois.message_parts import Message, Sql
 from coxpois.messages import Warnings, listing
 from coxpois.runtime.partitions import Buckets
 from coxpois.runtime.scratch import Scratch
@@ -188,13 +189,20 @@ def _impact(
 def _warn(changes: Changes, moved: bool, record: Record, warnings: Warnings) -> None:
     text = changes.scenario.text
     if not moved:
-        warnings.add(f"The scenario {text} changes nothing for anyone who had the event. Check its values and units.")
+        warnings.add(
+            Message(
+                "The scenario ", Sql(text), " changes nothing for anyone who had the event. Check its values and units."
+            )
+        )
     for name, ((low, high), (least, most)) in changes.ranges.items():
         low, high = min([low, *record["percentiles"].get(name, ())]), max([high, *record["percentiles"].get(name, ())])
         if least < low or most > high:
             where = f"to {least if least < low else most:.4g}, outside the cohort's range of {low:.4g} to {high:.4g}"
             where = "outside the cohort's range" if record["options"].get("min_cell") else where  # one person's values
             warnings.add(
-                f"The scenario {text} takes '{name}' {where}. Its attributable events rest on the model's shape "
-                "beyond the data."
+                Message(
+                    "The scenario ",
+                    Sql(text),
+                    f" takes '{name}' {where}. Its attributable events rest on the model's shape beyond the data.",
+                )
             )

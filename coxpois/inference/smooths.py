@@ -10,7 +10,7 @@ import polars as pl
 from coxpois.formula import Encoding
 from coxpois.formula.splines import PenalisedSpline
 from coxpois.inference.fitted_model import FittedModel
-from coxpois.messages import Warnings
+from coxpois.messages import HeldWarnings, Warnings
 from coxpois.random_effects.variance.variance_tests import boundary_p
 from coxpois.risk.sweep import Sweep
 from coxpois.runtime.linalg import invert
@@ -21,13 +21,6 @@ if TYPE_CHECKING:
     from coxpois.random_effects.covariance.level import Structure
 
 _SCHEMA = {"term": pl.String} | dict.fromkeys(("edf", "penalty", "chi2", "p_nonlinear", "p"), pl.Float64)
-
-
-class _Unsaid(Warnings):
-    """The warnings of one round, of which only the last round's are issued."""
-
-    def add(self, text: str) -> None:
-        self.append(text)
 
 
 def fit_smooth(
@@ -46,12 +39,12 @@ def fit_smooth(
     for effects in [None, structure] if structure else [None]:  # rounds without random effects are far cheaper
 
         def one_round(penalty: np.ndarray, number: int, effects: "Structure | None" = effects) -> tuple[Any, Estimate]:
-            unsaid, name = _Unsaid(), f" {number}" + " with effects" * bool(effects)
-            model = solve(replace(sweep, penalty=penalty), effects, unsaid, name)
-            return (model, unsaid, penalty), _estimate(model)
+            held, name = HeldWarnings(), f" {number}" + " with effects" * bool(effects)
+            model = solve(replace(sweep, penalty=penalty), effects, held, name)
+            return (model, held, penalty), _estimate(model)
 
-        (model, unsaid, penalty), settled = choose_penalty(one_round, penalty, columns)
-    for text in unsaid:
+        (model, held, penalty), settled = choose_penalty(one_round, penalty, columns)
+    for text in held:
         warnings.add(text)
     if not settled:
         warnings.add("The smoothness of a pspline did not settle, so its curve is doubtful. Use ns() with a fixed df.")

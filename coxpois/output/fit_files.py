@@ -10,6 +10,7 @@ import polars as pl
 
 from coxpois.errors import InputError
 from coxpois.inference.record import FORMAT_VERSION, Record, Tables
+from coxpois.message_parts import unparted
 from coxpois.options.fields import describe
 from coxpois.output import not_converged
 from coxpois.output.atomic_folder import read_csv, write_csv
@@ -108,6 +109,8 @@ def read_fit(folder: Path) -> tuple[Record, Tables]:
         record, tables = upgraded(record, tables)
         name = PRIVATE
         restore(record, tables, folder / PRIVATE)
+        if record["versions"]["coxpois"].startswith("1.0"):  # which saved its warnings with their ids
+            record["warnings"] = list(map(unparted, record["warnings"]))
         if tables["coefficients"]["term"].to_list() != record["terms"]:
             raise InputError(f"coefficients.csv in {folder} does not match its fit.json. Restore it, or fit again.")
     except InputError:

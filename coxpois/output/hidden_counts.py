@@ -32,7 +32,6 @@ class TooFewEvents(InputError):
 
 def hide_small_counts(record: Record, tables: Tables, rule: SmallCells) -> None:
     """What a prediction needs stays whole, and `sharing_advice` names it."""
-    record["warnings"][:] = map(rule.message, record["warnings"])
     record["largest_strata"] = [pair for pair in record["largest_strata"] if not rule.small(pair[1])]
     if "random_effects" in tables:
         tables["random_effects"] = _hide_clusters(record, tables["random_effects"], rule)

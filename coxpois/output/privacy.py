@@ -12,16 +12,13 @@ from typing import Any
 import polars as pl
 
 from coxpois.inference.record import Record, Tables
+from coxpois.message_parts import Audience, Message, Private
 from coxpois.tables.names import fold
 
 PRIVATE = "private.parquet"
 _SCHEMA = pl.Schema({"what": pl.String, "text": pl.String})
 _HIDDEN = "(not shown here)"
 _EXPRESSIONS = ("where", "derive", "scenario", "versus")  # the options that can single someone out
-_QUOTED_ROW = re.compile(
-    r", first id .*(?=\. Each row counts)|(?<= )\(id .*\)|\b(?:line|row) [\d,]+ of (?:the \w+ table|\S+[^\s.,;:])",
-    re.DOTALL,
-)
 
 
 def personal_columns(record: Mapping[str, Any], known: Sequence[str] = ()) -> list[str]:
@@ -61,14 +58,6 @@ def shown_expression(text: str, people: Sequence[str], number: int = 1) -> str:
     return f"expression {number} on {name} {_HIDDEN}" if name else text
 
 
-def without_ids(warning: str, people: Sequence[str] = ()) -> str:
-    """A warning without the ids and line numbers that it quotes."""
-    for name in map(re.escape, people):
-        warning = re.sub(rf"(?<!\w)({name}) '.*?'(?= touches| \()", r"one \1", warning)
-        warning = re.sub(rf"('{name}'.* holds values) such as \S+, which", r"\1 that", warning)
-    return _QUOTED_ROW.sub(lambda match: "one row" if match[0].startswith(("line", "row")) else "", warning)
-
-
 def _expressions(options: dict[str, Any]) -> Iterator[tuple[str, Any, Any]]:
     """Each one's name, with the dict or list that holds it and its key there."""
     for name in _EXPRESSIONS:
@@ -89,13 +78,9 @@ def shareable(record: Mapping[str, Any], known: Sequence[str] = ()) -> dict[str,
         if holder[key] != text and not what.startswith("derive"):
             quoted[text.strip()] = holder[key]
 
-    def clean(message: str) -> str:
-        message = without_ids(message, people)
-        for text in sorted(quoted, key=len, reverse=True):
-            message = message.replace(text, quoted[text])
-        return message
-
-    messages = {key: list(map(clean, record[key])) for key in ("warnings", "notes", "cautions") if key in record}
+    outsider = Audience(options.get("min_cell") or 0, True, frozenset(people), quoted)
+    kinds = [key for key in ("warnings", "notes", "cautions") if key in record]
+    messages = {key: [Message.of(text).shown_to(outsider) for text in record[key]] for key in kinds}
     return {**record, **messages, "options": options}
 
 
@@ -109,6 +94,8 @@ def separated(record: Record, tables: Tables) -> tuple[Record, Tables, pl.DataFr
         if own[key] != theirs[key]:
             private.append((what, own[key]))
             shown[own[key].strip()] = theirs[key]
+    warnings = enumerate(zip(record["warnings"], shared["warnings"], strict=True), 1)
+    private += [(f"warning {number}", str(own)) for number, (own, theirs) in warnings if own != theirs]
     if "impact" in tables:
         tables["impact"] = tables["impact"].with_columns(pl.col("scenario").replace(shown))
     if "influence" in tables and record.get("influence_of_people", True):
@@ -133,6 +120,10 @@ def restore(record: dict[str, Any], tables: Tables, file: Path) -> None:
             texts[holder[key]], holder[key] = private[what].strip(), private[what]
         elif what.startswith("derive") and holder[key].endswith(_HIDDEN):  # so that no other fit seems to have it
             holder[key] += f" of the fit with log-likelihood {record['loglik']}"
+    record["warnings"] = [
+        Message(Private(private[what], text)) if (what := f"warning {number}") in private else text
+        for number, text in enumerate(record["warnings"], 1)
+    ]
     for name, column, originals in (("impact", "scenario", texts), ("influence", "group", private)):
         if name in tables and originals and (name == "impact" or record.get("influence_of_people", True)):
             tables[name] = tables[name].with_columns(pl.col(column).replace(originals))

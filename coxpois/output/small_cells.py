@@ -1,6 +1,5 @@
-"""The rule of --min-cell: which counts are hidden, and how messages speak of counts. Every output asks here."""
+"""The rule of --min-cell: which counts are hidden. Every output asks here."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,11 +10,6 @@ from numpy.typing import ArrayLike
 
 # One mark serves for a small count and for one that would give it away, so that nobody can tell which is which.
 HIDDEN = "hidden"
-
-_NUMBER = r"(?<![\w.,-])(?<!than )(?<!about )\d+(?:,\d{3})*"
-_COUNTED = re.compile(rf"({_NUMBER}) (such |of the )?(rows?|events?(?! time)|deaths?|records?|person(?!-)|people)\b")
-# A count with no noun: by column, as in ('bmi' in 3), or by value, as in: 0 (29), 1 (3).
-_BARE = re.compile(rf"(?<=' in ){_NUMBER}(?=[,)])|(?<= \(){_NUMBER}(?=\)(?:[,.]| and))")
 
 
 @dataclass(frozen=True)
@@ -69,27 +63,6 @@ class SmallCells:
         """Which of some totals of overlapping groups, such as two models' cohorts, differ from another by little."""
         values = np.asarray(totals, float)
         return self.small(np.abs(values[:, None] - values)).any(axis=1) | self.small(values)
-
-    def roughly(self, number: float) -> str:
-        """'fewer than 11' or 'about 1,240': a count that tells too little to find a small one by subtraction."""
-        if not self or number == 0:
-            return f"{number:,.0f}"
-        if number < self.fewest:
-            return f"fewer than {self.fewest:,}"
-        step = next(size for power in range(19) for lead in (1, 2, 5) if (size := lead * 10**power) >= self.fewest)
-        return f"about {max(round(number / step), 1) * step:,}"
-
-    def message(self, text: str) -> str:
-        """A note or a warning, with its counts of rows, people and events given `roughly`."""
-
-        def rough(digits: str) -> str:
-            return self.roughly(int(digits.replace(",", "")))
-
-        def counted(match: re.Match[str]) -> str:
-            noun = "people" if match[3] in ("person", "people") else match[3].removesuffix("s") + "s"
-            return f"{rough(match[1])} {match[2] or ''}{noun}"
-
-        return _COUNTED.sub(counted, _BARE.sub(lambda match: rough(match[0]), text)) if self else text
 
     @property
     def note(self) -> str:

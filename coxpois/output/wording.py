@@ -4,6 +4,7 @@ import re
 
 from coxpois.inference.labels import Labels
 from coxpois.inference.record import Record
+from coxpois.message_parts import roughly
 from coxpois.messages import count
 from coxpois.output.formatting import person_time
 from coxpois.output.small_cells import SmallCells
@@ -66,7 +67,9 @@ def cohort_size(record: Record, row: str = "row") -> str:
 def beside_events(record: Record, number: int, one: str, many: str | None = None) -> str:
     """A count of people or rows. It is rough if --min-cell forbids knowing how few of them had no event."""
     rule, noun = SmallCells.of(record["options"]), many or one + "s"
-    return f"{rule.roughly(number)} {noun}" if rule.small(number - record["events"]) else count(number, one, many)
+    return (
+        f"{roughly(number, rule.fewest)} {noun}" if rule.small(number - record["events"]) else count(number, one, many)
+    )
 
 
 def rows_used(record: Record) -> str:

@@ -13,6 +13,7 @@ from coxpois.errors import InputError
 from coxpois.formula.scenario import Scenario
 from coxpois.inference.record import Tables
 from coxpois.inference.wald import critical_value
+from coxpois.message_parts import Message, Tally
 from coxpois.messages import Warnings, count, note
 from coxpois.prediction.people import NewPeople
 from coxpois.prediction.times import spaced_times
@@ -134,7 +135,9 @@ def _report(people: NewPeople, counted: np.ndarray, warnings: Warnings) -> None:
     if not counted.any():
         raise InputError(f"No one in {people.plan.primary.name} is left to average over. " + " ".join(warnings))
     if left_out := int((~counted).sum()):
-        warnings.add(f"The average leaves out {count(left_out, 'person', 'people')} with a dropped row or no weight.")
+        warnings.add(
+            Message("The average leaves out ", Tally(left_out, "person", "people"), " with a dropped row or no weight.")
+        )
 
 
 def _common_entry(people: NewPeople, weight: np.ndarray) -> float:

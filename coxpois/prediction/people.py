@@ -1,6 +1,5 @@
 """The people to predict for: their rows checked, linked to their exposure, and followed a batch at a time."""
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -20,6 +19,7 @@ from coxpois.cohort.validate_rows import Cleaner
 from coxpois.formula import Encoding
 from coxpois.formula.scenario import Scenario
 from coxpois.inference.record import Record, Tables, all_coefficients
+from coxpois.message_parts import Message
 from coxpois.messages import Warnings, listing
 from coxpois.options.postfit import PredictOptions
 from coxpois.prediction.accrual import Accrual, Design
@@ -54,13 +54,6 @@ class _NewRowCleaner(Cleaner):
 
     def _read_outcome(self) -> Outcome:
         return self.outcome
-
-
-class PredictionWarnings(Warnings):
-    """New rows have no outcome, so the counts of events are taken out of the warnings about dropped rows."""
-
-    def add(self, text: str) -> None:
-        super().add(re.sub(r" \(0 events\)| and 0 events", "", text))
 
 
 class NewPeople:
@@ -182,12 +175,10 @@ class NewPeople:
         """Each argument says what is blank for that cause, if anything is."""
         if unfollowed:
             where = "in their stratum" if self.record["roles"]["strata"] else "in the cohort"
+            cause = f", as follow-up reaches times at which nobody was at risk {where}."
             warnings.add(
-                f"Left blank: {unfollowed}, as follow-up reaches times at which nobody was at risk {where}. The fit's "
-                "follow_up.parquet has the times that it covers."
+                Message("Left blank: ", unfollowed, cause, " The fit's follow_up.parquet has the times that it covers.")
             )
         if undetermined:
-            warnings.add(
-                f"Left blank: {undetermined} that would rest on an aliased or infinite term "
-                f"({listing(self.direction.terms, 5)})."
-            )
+            cause = f" that would rest on an aliased or infinite term ({listing(self.direction.terms, 5)})."
+            warnings.add(Message("Left blank: ", undetermined, cause))

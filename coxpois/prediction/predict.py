@@ -12,12 +12,13 @@ from coxpois.cohort.plan import Plan
 from coxpois.errors import InputError
 from coxpois.inference.record import Record, Tables
 from coxpois.inference.wald import critical_value
-from coxpois.messages import Warnings, count, note
+from coxpois.message_parts import Message, Tally
+from coxpois.messages import Warnings, note
 from coxpois.options.postfit import PredictOptions
 from coxpois.prediction.accrual import Accrual
 from coxpois.prediction.average import average, without_small_steps
 from coxpois.prediction.cells import as_spells, cell_predictions
-from coxpois.prediction.people import NewPeople, PredictionWarnings
+from coxpois.prediction.people import NewPeople
 from coxpois.prediction.shared_errors import Errors, Shares
 from coxpois.prediction.uncertainty import Uncertainty, why_no_intervals
 from coxpois.runtime.scratch import Scratch
@@ -43,7 +44,7 @@ def predict(record: Record, tables: Tables, options: PredictOptions) -> Predicte
 
 
 def _predict(record: Record, tables: Tables, options: PredictOptions) -> Predicted:
-    warnings, scratch = PredictionWarnings(), Scratch(options.scratch)
+    warnings, scratch = Warnings(), Scratch(options.scratch)
     lacking = why_no_intervals(record, tables)
     notes = [lacking] if lacking and options.intervals else []
     try:
@@ -141,12 +142,15 @@ def _individual(people: NewPeople, uncertainty: Uncertainty | None, warnings: Wa
         undetermined += int(accrual.undetermined.any(axis=1).sum())
         if errors:
             errors.add(accrual)
-    blanks = (f"predictions for {count(rows, 'row')}" if rows else None for rows in (unfollowed, undetermined))
+    blanks = (Message("predictions for ", Tally(rows, "row")) if rows else None for rows in (unfollowed, undetermined))
     people.warn_of_blanks(next(blanks), next(blanks), warnings)
     if eventless.any():
         warnings.add(
-            f"The hazard is 0, and has no interval, for {count(eventless.sum(), 'person', 'people')} in strata that "
-            "had no events in the fit."
+            Message(
+                "The hazard is 0, and has no interval, for ",
+                Tally(eventless.sum(), "person", "people"),
+                " in strata that had no events in the fit.",
+            )
         )
     if times is None:
         row, time = spells.first_rows, spells.stop

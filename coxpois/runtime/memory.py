@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from coxpois.errors import InputError
+from coxpois.errors import BudgetError
 from coxpois.runtime.limits import available_memory
 
 FEWEST_ROWS = 500  # below this, a batch is all overhead
@@ -25,7 +25,7 @@ class Budget:
     def require(self, needed: float, fraction: float, what: str) -> None:
         """Refuse the run, and say what --memory would do, unless `needed` bytes fit in this share."""
         if needed > self.share(fraction):
-            raise InputError(
+            raise BudgetError(
                 f"--memory {size_label(self.total)} is too little for {what}. "
                 f"Give at least --memory {size_label(1.1 * needed / fraction + 1e6)}."
             )

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from coxpois.errors import InputError
+from coxpois.message_parts import Message
 from coxpois.messages import note
 from coxpois.risk.sweep import Sums, Sweep
 from coxpois.runtime.linalg import ALIAS_TOLERANCE, independent_columns, invert
@@ -65,7 +66,9 @@ def solve(
         run.jump(start[resume["kept"]])
     while not run.finished(max_iterations):
         run.step()
-        note("Iteration {:.0f}: log likelihood {:.6f}, change {:.1e}".format(*run.history[-1]))
+        note(
+            Message("Iteration {:.0f}: log likelihood {:.6f}, change {:.1e}".format(*run.history[-1]), code="iteration")
+        )
         if checkpoint is not None:
             checkpoint(run.save())
     return run.solution()

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from coxpois.message_parts import Message
 from coxpois.messages import Warnings, note
 from coxpois.options.fit import FitOptions
 from coxpois.random_effects.covariance.level import LevelParameters, Structure
@@ -70,7 +71,12 @@ def solve_random(
         run.restore(resume)
     while not run.finished:
         run.step()
-        note("Random effects, iteration {:.0f}: log likelihood {:.6f}, change {:.1e}".format(*run.history[-1]))
+        note(
+            Message(
+                "Random effects, iteration {:.0f}: log likelihood {:.6f}, change {:.1e}".format(*run.history[-1]),
+                code="iteration",
+            )
+        )
         if checkpoint is not None:
             checkpoint(run.save())
     run.dispersion.prefer_nuggets()

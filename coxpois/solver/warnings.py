@@ -65,7 +65,7 @@ def add_cautions(
         if axis.name == "variance" and not corrected and each < FEW_EVENTS:
             cure = "Give --nugget" if dispersion.method == "reml" else "Use --dispersion reml, the default"
             warnings.add(
-                f"The clusters of '{level.name}' average {each:.2g} events. With fewer than about {FEW_EVENTS} this "
+                f"The clusters of '{level.name}' average fewer than {FEW_EVENTS} events, so this "
                 f"estimate of the variance is too low, the more so where most people fail. {cure}."
             )
         if axis.name == "variance" and (text := _skewed(level, settings[axis.depth])):

@@ -7,6 +7,7 @@ from typing import Any
 
 import polars as pl
 
+from coxpois.message_parts import Message, Private
 from coxpois.messages import warn
 from coxpois.tables import codes, single
 from coxpois.tables.base import BATCH_ROWS, Table
@@ -95,8 +96,11 @@ class MendedTable(Table):
     def _warn_of_dates(self, sample: pl.Series) -> None:
         if example := compact_date(sample, share=0.8):
             warn(
-                f"{self._where(sample.name)} holds values such as {example}, which are not read as dates. "
-                "If they are dates, give --date-format %Y%m%d."
+                Message(
+                    f"{self._where(sample.name)} holds values",
+                    Private(f" such as {example}, which", " that", sample.name),
+                    " are not read as dates. If they are dates, give --date-format %Y%m%d.",
+                )
             )
 
 

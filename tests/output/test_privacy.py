@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 import coxpois
-from coxpois.output.privacy import PRIVATE, without_ids
+from coxpois.output.privacy import PRIVATE
 from tests.cohorts import cohort, fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::coxpois.FitWarning")
@@ -58,7 +58,8 @@ def test_predictions_with_a_column_derived_from_ids(tmp_path):
 
 def test_a_condition_on_other_columns_is_recorded(tmp_path):
     fit(PEOPLE, formula="x", where="city != 1", out=tmp_path)
-    assert "city != 1" in (tmp_path / "fit.json").read_text() and not (tmp_path / PRIVATE).exists()
+    assert "city != 1" in (tmp_path / "fit.json").read_text()
+    assert pl.read_parquet(tmp_path / PRIVATE)["what"].to_list() == ["warning 1"]  # of the rows that overlap
 
 
 def test_a_prediction_names_nobody(tmp_path):
@@ -70,15 +71,3 @@ def test_a_prediction_names_nobody(tmp_path):
 def test_a_description_names_nobody(tmp_path):
     description = coxpois.describe(PEOPLE, variables="x", derive={"who": "id"}, where="who != 'QZ7'", out=tmp_path)
     assert "QZ0" in description.warnings[0] and not naming(tmp_path)
-
-
-@pytest.mark.parametrize(
-    "warning",
-    [
-        "homes.csv does not mention id 'QZ1' (3 such clusters), taken to be an island with no neighbors.",
-        "id 'QZ1' touches no other cluster in homes.shp (1 such island of 9).",
-        "Column 'id' of people.csv holds values such as QZ1, which are not read as dates.",
-    ],
-)
-def test_warnings_lose_the_labels_of_people_only(warning):
-    assert "QZ" not in without_ids(warning, ["id"]) and without_ids(warning, ["subject"]) == warning

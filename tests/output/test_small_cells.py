@@ -40,15 +40,3 @@ def test_no_line_of_a_table_gives_a_cell_away():
 
 def test_totals_that_differ_by_little():
     assert RULE.too_close([1000, 1000, 900, 897]).tolist() == [False, False, True, True]
-
-
-def test_messages_give_counts_roughly():
-    said = "Dropped 1,234 rows (1 event) of a.csv with a missing value ('x' in 3, 'y' in 1,231), in 2 strata."
-    rough = (
-        "Dropped about 1,240 rows (fewer than 11 events) of a.csv with a missing value "
-        "('x' in fewer than 11, 'y' in about 1,240), in 2 strata."
-    )
-    assert RULE.message(said) == RULE.message(rough) == rough
-    assert SmallCells().message(said) == said
-    values = RULE.message("Values of 'cause': 0 (29,697), 2 (3). Counted as the event: 2.")
-    assert values == "Values of 'cause': 0 (about 29,700), 2 (fewer than 11). Counted as the event: 2."

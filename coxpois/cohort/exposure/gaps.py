@@ -13,7 +13,8 @@ from coxpois.cohort.outcome import events_in
 from coxpois.cohort.plan import Plan
 from coxpois.cohort.problems import Problems, time_label
 from coxpois.cohort.validate_rows import locate
-from coxpois.messages import Warnings, count, note
+from coxpois.message_parts import Message, Tally
+from coxpois.messages import Warnings, note
 from coxpois.runtime.factorize import lookup
 
 
@@ -98,22 +99,28 @@ class Coverage:
 
     def report(self, warnings: Warnings) -> None:
         said = {
-            kind: f"{time_amount(time, self.plan.dates)} ({time / self.time:.2%} of all) and {count(events, 'event')}, "
-            f"in {count(rows, 'row')}"
+            kind: Message(
+                f"{time_amount(time, self.plan.dates)} ({time / self.time:.2%} of all)",
+                *([" and ", Tally(events, "event")] if self.plan.has_outcome else []), ", in ", Tally(rows, "row"), ".",
+            )
             for kind, (rows, time, events) in self.affected.items()
             if rows
-        }
+        }  # fmt: skip
         if "gaps" in said and self.plan.options.gaps == "drop":
-            warnings.add(f"Dropped for want of exposure (--gaps drop): {said['gaps']}.")
+            warnings.add(Message("Dropped for want of exposure (--gaps drop): ", said["gaps"], code="gaps-dropped"))
         if "carried" in said:
-            warnings.add(f"The last exposure was carried forward (--gaps carry) for {said['carried']}.")
+            warnings.add(
+                Message(
+                    "The last exposure was carried forward (--gaps carry) for ", said["carried"], code="gaps-carried"
+                )
+            )
         for exposure in self.exposures if self.plan.options.gaps != "error" and self.has_gaps else ():
             if exposure.secondary.in_doubt:
                 warnings.add(f"--gaps {self.plan.options.gaps} may be the wrong cure. {layout_advice(exposure)}")
         if "where" in said:
-            note(f"--where leaves out {said['where']}.")
+            note(Message("--where leaves out ", said["where"]))
         if self.emptied and not self.problems.messages:
-            note(f"That leaves {count(self.emptied, 'row')} with no time at risk; they are dropped.")
+            note(Message("That leaves ", Tally(self.emptied, "row"), " with no time at risk; they are dropped."))
 
     @property
     def has_gaps(self) -> bool:

@@ -15,7 +15,8 @@ from coxpois.cohort.problems import Problems, label
 from coxpois.cohort.ranges import Ranges, finite_ranges
 from coxpois.cohort.sentinels import Extremes, warn_of_sentinels, watch
 from coxpois.cohort.validate_rows import checked_numbers, measured, without_nan
-from coxpois.messages import Warnings, count
+from coxpois.message_parts import Message, Tally
+from coxpois.messages import Warnings
 from coxpois.runtime.factorize import continues, factorize
 from coxpois.runtime.repeated_text import repeated
 from coxpois.tables.names import fold
@@ -305,7 +306,11 @@ class Exposure:
     def report(self, warnings: Warnings) -> None:
         if self.unusable:
             warnings.add(
-                f"Dropped {count(self.unusable, 'row')} of {self.table.name} with no key, or start equal to stop."
+                Message(
+                    "Dropped ",
+                    Tally(self.unusable, "row"),
+                    f" of {self.table.name} with no key, or start equal to stop.",
+                )
             )
         warn_of_sentinels(self.extremes, self.table.name, self.table.schema, self._sentinel_cure, warnings)
 

@@ -18,6 +18,7 @@ from coxpois.companions.common.running import companion
 from coxpois.companions.common.sandwich import Sandwich, sandwich
 from coxpois.companions.common.where_groups import select_groups
 from coxpois.errors import InputError
+from coxpois.message_parts import Message, Tally
 from coxpois.messages import Warnings, count
 from coxpois.output import formatting
 
@@ -82,8 +83,11 @@ def _warn(warnings: Warnings, survey: Survey, solution: Solution, names: Sequenc
             warnings.add(f"The coefficient of '{name}' may be infinite, as when a level has no cases.")
     if floored := sum(part.floored for part in solution.parts.values()):
         warnings.add(
-            f"The weight was capped for {count(floored, 'sampled person', 'sampled people')} with a fitted risk "
-            "near one half or more. That costs precision and adds no bias."
+            Message(
+                "The weight was capped for ",
+                Tally(floored, "sampled person", "sampled people"),
+                " with a fitted risk near one half or more. That costs precision and adds no bias.",
+            )
         )
     for name, part in solution.parts.items():
         if part.raw_variance is not None and part.raw_variance < 0:

@@ -8,10 +8,12 @@ import numpy as np
 
 from coxpois.cohort.outcome import blank_advice, read_outcome
 from coxpois.cohort.sentinels import warn_in_columns
+from coxpois.cohort.validate_rows import missing_values
 from coxpois.companions.common.columns import is_blank
 from coxpois.companions.common.where import whole
 from coxpois.errors import InputError
-from coxpois.messages import Warnings, count
+from coxpois.message_parts import Message, Tally
+from coxpois.messages import Warnings
 from coxpois.tables.open import Table
 
 
@@ -46,18 +48,17 @@ def complete_rows(
             complete[first : first + frame.height] &= ~blank
             blanks[series.name] += int(blank.sum())
         first += frame.height
-    by_column = ", ".join(f"'{name}' in {rows:,}" for name, rows in blanks.items() if rows)
     if not complete.any():
-        raise InputError(f"{table.name} has no complete row." + (f" Missing: {by_column}." if by_column else ""))
-    if by_column:
-        lacking = f"{count(table.height - complete.sum(), 'row')} with a missing value ({by_column})"
+        raise InputError(f"{table.name} has no complete row: each has {missing_values(blanks)}.")
+    if not complete.all():
+        lacking = Message(Tally(table.height - complete.sum(), "row"), " with ", missing_values(blanks))
         advice = blank_advice(event) if event and blanks[event] and not options.blank_event else ""
         if options.missing == "error":
             raise InputError(
                 f"{table.name} has {lacking}, the first at {table.place(int(complete.argmin()))}. "
                 f"Fill them in, or give --missing drop.{advice}"
             )
-        warnings.add(f"Dropped from {table.name}: {lacking}.{advice}")
+        warnings.add(Message(f"Dropped from {table.name}: ", lacking, f".{advice}"))
     warn_in_columns(table, measured, complete, warnings)
     return complete
 

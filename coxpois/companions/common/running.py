@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 from coxpois.companions.common.options import CompanionOptions
 from coxpois.companions.common.result import Result
 from coxpois.companions.common.where import KeptRows, select_rows
-from coxpois.messages import Warnings, count
+from coxpois.message_parts import Audience, Message, Tally
+from coxpois.messages import Warnings
 from coxpois.options.fields import TABLE
 from coxpois.output.formatting import printable
 from coxpois.output.small_cells import SmallCells
@@ -54,5 +55,5 @@ def _open_tables(options: CompanionOptions) -> dict[str, Table]:
 
 def _record_left_out(result: Result, kept: dict[str, KeptRows], rule: SmallCells) -> None:
     result.details["left_out"] = {name: None if rule else table.left_out for name, table in kept.items()}
-    parts = (f"{count(table.left_out, 'row')} of {printable(table.name)}" for table in kept.values())
-    result.summary += "\n\n" + rule.message(f"Left out by --where: {'; '.join(parts)}.")
+    parts = (Message(Tally(table.left_out, "row"), f" of {printable(table.name)}") for table in kept.values())
+    result.summary += f"\n\nLeft out by --where: {Message.joined('; ', parts).shown_to(Audience(rule.fewest))}."

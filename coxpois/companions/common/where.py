@@ -7,10 +7,12 @@ import numpy as np
 import polars as pl
 
 from coxpois.cohort.code_literals import with_codes_respelt
+from coxpois.cohort.validate_rows import where_unknown
 from coxpois.companions.common.options import CompanionOptions
 from coxpois.errors import InputError
 from coxpois.formula.where import Condition, all_hold, parse_where
-from coxpois.messages import count, note, warn
+from coxpois.message_parts import Message, Tally
+from coxpois.messages import note, warn
 from coxpois.options.fit import FitOptions
 from coxpois.tables.base import BATCH_ROWS, Table
 
@@ -66,9 +68,9 @@ def kept_rows(table: Table, holds: pl.Series, tested: Sequence[str] = ()) -> Kep
     kept = KeptRows(table, holds.fill_null(False).to_numpy(), tested)
     if not kept.height:
         raise InputError(f"No row of {table.name} meets --where. Check its values, and their spelling.")
-    note(f"--where leaves out {count(kept.left_out, 'row')} of {table.name}.")
+    note(Message("--where leaves out ", Tally(kept.left_out, "row"), f" of {table.name}."))
     if unknown := holds.null_count():
-        warn(f"--where dropped {count(unknown, 'row')} of {table.name} in which a value that it tests is missing.")
+        warn(where_unknown(unknown, table))
     return kept
 
 

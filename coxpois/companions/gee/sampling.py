@@ -13,6 +13,7 @@ from coxpois.companions.common.where_groups import Subpopulation
 from coxpois.companions.gee.equations import Sample
 from coxpois.companions.gee.options import DESIGNS, Design, Options
 from coxpois.errors import InputError
+from coxpois.message_parts import Message, Tally
 from coxpois.messages import Warnings, count, listing, without_repeats
 from coxpois.tables.open import Table
 from coxpois.tables.usual_names import find_role
@@ -96,8 +97,13 @@ def _warn_unless_random(options: Options, groups: Groups, sample: Sample, design
     expected, variance = (sample.drawn * risk).sum(), (sample.drawn * risk * (1 - risk)).sum()
     if abs(found - expected) > IMPLAUSIBLE * np.sqrt(max(variance, 1)):
         warnings.add(
-            f"A random sample would have about {count(expected, 'case')}, but this one has {found:,}. If it was "
-            "drawn by outcome, these estimates are biased: give --design case-control or stratified."
+            Message(
+                "A random sample would have about ",
+                Tally(expected, "case"),
+                ", but this one has ",
+                Tally(found, "case"),
+                ". If it was drawn by outcome, these estimates are biased: give --design case-control or stratified.",
+            )
         )
 
 

@@ -21,6 +21,7 @@ from coxpois.companions.common.totals import GroupTotals
 from coxpois.companions.hybrid.likelihood import OVERLAP, Aggregate, Areas, Likelihood, PureEcological, overlap_range
 from coxpois.companions.hybrid.options import Options
 from coxpois.errors import InputError
+from coxpois.message_parts import Message, Tally
 from coxpois.messages import Warnings, count, listing, note
 from coxpois.tables.open import Table
 from coxpois.tables.values import to_labels, to_numbers
@@ -89,8 +90,11 @@ def _informative(groups: Groups, totals: GroupTotals, warnings: Warnings) -> np.
         )
     if not used.all():
         warnings.add(
-            f"Dropped {count((~used).sum(), 'group')} ({count(totals.population[~used].sum(), 'person', 'people')}) "
-            f"where nobody or everybody is a case: {listing(totals.rows.labels.filter(~used).to_list(), 10)}."
+            Message(
+                f"Dropped {count((~used).sum(), 'group')} (",
+                Tally(totals.population[~used].sum(), "person", "people"),
+                f") where nobody or everybody is a case: {listing(totals.rows.labels.filter(~used).to_list(), 10)}.",
+            )
         )
     if empty := (used & (groups.sizes == 0)).sum():
         note(f"Nobody was sampled in {count(empty, 'group')}; only the totals count there.")

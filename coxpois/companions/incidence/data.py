@@ -13,6 +13,7 @@ from coxpois.companions.incidence.likelihood import Sample
 from coxpois.companions.incidence.options import Options
 from coxpois.errors import InputError
 from coxpois.formula import Formula
+from coxpois.message_parts import Message, Tally
 from coxpois.messages import Warnings, count, note
 from coxpois.tables.mistaken import refuse_digits_of_dates
 from coxpois.tables.open import Table
@@ -68,12 +69,22 @@ def read_people(options: Options, warnings: Warnings) -> People:
     _check_clusters(table, columns, rows, cluster, warnings)
     late = time >= options.horizon
     if cause[late].any():
-        note(f"Censored at the horizon: {count((cause[late] > 0).sum(), 'event')} at or after {options.horizon:g}.")
+        note(
+            Message(
+                "Censored at the horizon: ",
+                Tally((cause[late] > 0).sum(), "event"),
+                f" at or after {options.horizon:g}.",
+            )
+        )
     cause, time = np.where(late, 0, cause), np.minimum(time, options.horizon)
     design = scaled_design(table, frame, rows, by_cause(formulas, causes), options, warnings)
     for k, events in enumerate(np.bincount(cause)[1:], 1):
         if events < FEW_EVENTS_PER_TERM * design.uses[:, k - 1].sum():
-            warnings.add(f"Cause {k} has only {count(events, 'event')}, so its estimates and intervals are unreliable.")
+            warnings.add(
+                Message(
+                    f"Cause {k} has only ", Tally(events, "event"), ", so its estimates and intervals are unreliable."
+                )
+            )
     sample = Sample(design.x, entry, time, cause, cluster, causes, options.horizon, design.uses)
     return People(sample, design.terms, design.unscale, columns.cluster, _groups(frame, columns.by))
 
@@ -169,7 +180,13 @@ def _usable_rows(
     }.items():
         if (lost := out & keep).any():
             warnings.add(
-                f"Dropped {count(lost.sum(), 'row')} ({count((cause[lost] > 0).sum(), 'event')}) with {reason}."
+                Message(
+                    "Dropped ",
+                    Tally(lost.sum(), "row"),
+                    " (",
+                    Tally((cause[lost] > 0).sum(), "event"),
+                    f") with {reason}.",
+                )
             )
         keep &= ~out
     if not keep.any():
@@ -222,8 +239,12 @@ def _check_clusters(table: Table, columns: _Columns, rows: np.ndarray, cluster: 
         pairs = pl.DataFrame({"cluster": cluster, "id": table.read([person])[person][rows]}).drop_nulls()
         if repeats := pairs.height - pairs.n_unique():
             warnings.add(
-                f"'{person}' repeats within a cluster in {count(repeats, 'row')}, but each row is taken as a separate "
-                "person. If these are spells of one person, join them into one row."
+                Message(
+                    f"'{person}' repeats within a cluster in ",
+                    Tally(repeats, "row"),
+                    ", but each row is taken as a separate person. If these are spells of one person, join them "
+                    "into one row.",
+                )
             )
 
 

@@ -13,6 +13,7 @@ from coxpois.companions.smr.person_time import split
 from coxpois.companions.smr.rates import Rates, read_rates
 from coxpois.companions.smr.time_scales import TimeScales, read_time_scales
 from coxpois.errors import InputError
+from coxpois.message_parts import Message, Tally
 from coxpois.messages import Warnings, count, listing, progress
 from coxpois.tables.usual_names import find_role
 from coxpois.tables.values import join_labels, to_labels
@@ -84,16 +85,18 @@ class FollowUp:
         if not self.rows:
             raise InputError(f"No row of {scales.table.name} has any follow-up: every start equals its stop.")
         if self.empty.rows:
-            dropped = f"{count(self.empty.rows, 'row')} with {count(self.empty.events, 'event')}"
-            warnings.add(f"Dropped {dropped}, whose start equals their stop.")
-        lost = f"{unrated.time:,.6g} person-time and {count(unrated.events, 'event')} in {count(unrated.rows, 'row')}"
+            dropped = Message(Tally(self.empty.rows, "row"), " with ", Tally(self.empty.events, "event"))
+            warnings.add(Message("Dropped ", dropped, ", whose start equals their stop."))
+        lost = Message(
+            f"{unrated.time:,.6g} person-time and ", Tally(unrated.events, "event"), " in ", Tally(unrated.rows, "row")
+        )
         if unrated.rows and gaps == "error":
             raise InputError(
                 f"{rates.name} has no rate for {lost}; the first is {unrated.first}. "
                 "Add the rates, or give --gaps drop to leave that follow-up out."
             )
         if unrated.rows:
-            warnings.add(f"Dropped for want of a rate: {lost}.")
+            warnings.add(Message("Dropped for want of a rate: ", lost, "."))
         periods, is_open = rates.periods[1:], not np.isnan(rates.values[:, :, -1]).all()
         if is_open and len(periods) > 1 and self.latest > 2 * periods[-1] - periods[-2]:
             warnings.add(
@@ -147,6 +150,9 @@ def _check(areas: Areas, rates: Rates, warnings: Warnings) -> None:
     observed, expected = areas.observed.sum(), areas.expected.sum()
     if expected > IMPLAUSIBLE * max(observed, 1) or observed > IMPLAUSIBLE * max(expected, 0.1):
         warnings.add(
-            f"{observed:,.0f} events were observed against {expected:,.4g} expected. If that is not plausible, "
-            "check --rate-per, and that the rates and the times share their unit."
+            Message(
+                Tally(observed, "event"),
+                f" were observed against {expected:,.4g} expected. If that is not plausible, check --rate-per, "
+                "and that the rates and the times share their unit.",
+            )
         )

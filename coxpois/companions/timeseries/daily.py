@@ -16,6 +16,7 @@ from coxpois.companions.timeseries.roles import DailyRoles, find_roles
 from coxpois.companions.timeseries.site import Site
 from coxpois.errors import InputError
 from coxpois.formula import design_matrix
+from coxpois.message_parts import Message, Tally
 from coxpois.messages import Warnings, count, listing, note
 from coxpois.tables.open import Table
 from coxpois.tables.values import numbers, to_labels
@@ -134,8 +135,12 @@ def _read_counts(rows: LabelledRows, roles: DailyRoles, warnings: Warnings) -> t
             pieces[name].append(values.astype(np.min_scalar_type(int(values.max()))))
         first += frame.height
     if not counted.all():
-        by_column = listing([f"'{name}' in {number:,}" for name, number in blanks.items() if number], 10)
-        warnings.add(f"Dropped, for every outcome, {count((~counted).sum(), 'row')} with a blank count ({by_column}).")
+        by_column = listing([Message(f"'{name}' in ", Tally(number)) for name, number in blanks.items() if number], 10)
+        warnings.add(
+            Message(
+                "Dropped, for every outcome, ", Tally((~counted).sum(), "row"), " with a blank count (", by_column, ")."
+            )
+        )
     return [np.concatenate([*pieces.pop(name), np.zeros(1, np.uint8)]) for name in roles.outcomes], counted
 
 
@@ -160,7 +165,7 @@ def _at_risk(
     impossible[impossible] = np.any([outcome[:-1][impossible] for outcome in counts], axis=0)
     rows.refuse(impossible, lambda _: f"has events, but nobody at risk in '{column}'", "Correct the counts.")
     if (blank := np.isnan(people) & counted).any():
-        warnings.add(f"Dropped {count(blank.sum(), 'row')} with no value in '{column}'.")
+        warnings.add(Message("Dropped ", Tally(blank.sum(), "row"), f" with no value in '{column}'."))
     return np.where(counted, np.nan_to_num(people), 0)
 
 

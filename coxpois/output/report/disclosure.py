@@ -4,7 +4,6 @@ import polars as pl
 
 from coxpois.inference.record import Record
 from coxpois.output.privacy import personal_columns, shown_condition
-from coxpois.output.privacy import without_ids as without_ids
 
 FEWEST = 5  # events or people behind anything that is shown
 

@@ -19,7 +19,7 @@ from coxpois.output.plots.coefficients import shown_curves
 from coxpois.output.plots.svg_backend import ruler, strip
 from coxpois.output.ratio_table import RatioTable, fit_table, subgroup_table
 from coxpois.output.report.diagnostics import checks
-from coxpois.output.report.disclosure import FEWEST, condition, without_ids
+from coxpois.output.report.disclosure import FEWEST, condition
 from coxpois.output.report.html import Html, document, facts, figure, note, side_by_side, table, tag
 from coxpois.output.report.methods_paragraph import derivations, methods
 from coxpois.output.wording import (
@@ -76,7 +76,7 @@ def _headline_tiles(record: Record) -> Html:
 def _warnings(record: Record) -> Iterator[Html]:
     if record["warnings"]:
         yield tag("h3", count(len(record["warnings"]), "warning"))
-        yield tag("ul", *(tag("li", without_ids(text)) for text in record["warnings"]), class_="alert")
+        yield tag("ul", *(tag("li", text) for text in record["warnings"]), class_="alert")
 
 
 def _model(record: Record) -> Iterator[Html]:

@@ -9,11 +9,12 @@ import numpy as np
 import polars as pl
 
 from coxpois.errors import InputError
+from coxpois.message_parts import Message
 from coxpois.messages import Warnings, count, listing, note
 from coxpois.options.groups.reading import Reading
 from coxpois.random_effects.covariance.boundary_files import Layer, read_layer
 from coxpois.random_effects.covariance.geometry import Links, Locations
-from coxpois.random_effects.covariance.matching import by_cluster, likeliest_column, match, path_of, require_all
+from coxpois.random_effects.covariance.matching import by_cluster, likeliest_column, match, named, path_of, require_all
 from coxpois.tables.names import fold
 from coxpois.tables.open import Table, open_table
 from coxpois.tables.values import join_labels
@@ -54,11 +55,12 @@ class Boundaries:
         near[~near] = shapely.dwithin(polygons[first[~near]], polygons[second[~near]], gap)
         shapely.destroy_prepared(polygons)
         if near.any() and (islands := np.setdiff1d(range(len(polygons)), np.r_[first[near], second[near]])).size:
-            warnings.add(
-                f"{self.clusters.columns[-1]} '{path_of(self.clusters, islands[0])}' touches no other cluster in "
-                f"{self.source} ({count(len(islands), 'such island')} of {len(polygons):,}), so its effect is "
-                "independent of theirs. Distance decay, or links of your own in --neighbors, would relate it to them."
+            said = (
+                f" touches no other cluster in {self.source} ({count(len(islands), 'such island')} of "
+                f"{len(polygons):,}), so its effect is independent of theirs. Distance decay, or links of your own in "
+                "--neighbors, would relate it to them."
             )
+            warnings.add(Message(named(self.clusters, islands[0]), said))
         return Links(self.source, first[near], second[near])
 
     def outlines(self) -> pl.DataFrame:

@@ -10,9 +10,10 @@ import numpy as np
 import polars as pl
 
 from coxpois.errors import InputError
+from coxpois.message_parts import Message, Private, Tally
 from coxpois.messages import Warnings, count, note
 from coxpois.options.groups.reading import Reading
-from coxpois.random_effects.covariance.matching import by_cluster, filled, match, path_of, refuse, require_all
+from coxpois.random_effects.covariance.matching import by_cluster, filled, match, named, refuse, require_all
 from coxpois.random_effects.covariance.neighbor_files import is_gal, open_neighbors
 from coxpois.tables.open import Table, open_table
 
@@ -128,17 +129,22 @@ def read_neighbors(
         require_all(table.name, clusters, listed, "List every cluster, with the labels of the primary table.")
     elif (absent := np.setdiff1d(np.arange(clusters.height), listed)).size:
         # A list of links cannot tell an island from an omission.
-        warnings.add(
-            f"{table.name} does not mention {level} '{path_of(clusters, absent[0])}' "
-            f"({count(len(absent), 'such cluster')}), taken to be an island with no neighbors. "
+        said = (
+            f" ({count(len(absent), 'such cluster')}), taken to be an island with no neighbors. "
             "Add its links, or confirm an island with a row from it to itself."
         )
+        warnings.add(Message(f"{table.name} does not mention ", named(clusters, absent[0]), said))
     known = (first >= 0) & (second >= 0)
     start, end = (frame[column].is_not_null().to_numpy() for column in ends)  # a blank end marks an island
     if (loose := np.flatnonzero(~start & end)).size:
         warnings.add(
-            f"Column '{ends[0]}' is blank at {table.place(int(loose[0]))}, so that link is left out "
-            f"({count(len(loose), 'such row')}). If a blank means the label above it, fill the column down."
+            Message(
+                f"Column '{ends[0]}' is blank at ",
+                Private(table.place(int(loose[0])), "one row"),
+                ", so that link is left out (",
+                Tally(len(loose), "such row"),
+                "). If a blank means the label above it, fill the column down.",
+            )
         )
     if unused := int((~known & start & end).sum()):
         note(f"{table.name}: left out {count(unused, 'link')} to a {level} with no people.")

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from coxpois.errors import InputError
+from coxpois.message_parts import Private
 from coxpois.messages import count, note
 from coxpois.options.groups.reading import Reading
 from coxpois.tables.names import fold
@@ -81,6 +82,12 @@ def _look_up(
     index = right.with_row_index().group_by(left.columns).agg(pl.col("index").min().cast(pl.Int64), pl.len())
     joined = left.join(index, on=left.columns, how="left", maintain_order="left")
     return joined["index"].fill_null(-1).to_numpy(), joined["len"].fill_null(0).to_numpy()
+
+
+def named(clusters: pl.DataFrame, at: int) -> Private:
+    """A cluster in a warning, as in: city 'Reno'. Clusters may be people."""
+    level = clusters.columns[-1]
+    return Private(f"{level} '{path_of(clusters, at)}'", f"one {level}", level)
 
 
 def path_of(clusters: pl.DataFrame, row: int) -> str:

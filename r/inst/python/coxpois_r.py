@@ -24,7 +24,7 @@ from coxpois.formula import Encoding
 from coxpois.formula.categorical import Categorical
 from coxpois.formula.expand_terms import full_rank_parts
 from coxpois.inference.record import kind_of
-from coxpois.messages import Unspoken, warn
+from coxpois.messages import quietly, warn
 from coxpois.options.fields import convert
 from coxpois.options.groups.reading import Reading
 from coxpois.options.groups.results import Residual
@@ -53,7 +53,7 @@ def run(name: str, arguments: Dict) -> Dict:
         logger.removeHandler(notes)
         logger.setLevel(level)
     # By now the iterations are no news, and the record has them.
-    said = [text for note in notes.buffer if ": log likelihood " not in (text := note.getMessage())]
+    said = [note.getMessage() for note in notes.buffer if note.msg.code != "iteration"]
     return answer | {"notes": said, "warnings": [str(warning.message) for warning in caught]}
 
 
@@ -102,8 +102,7 @@ def _opened(path: str, stored: bool, options: Dict) -> Iterator[list[Table]]:
     """The tables at a path. What reading them has to say, the fit will say."""
     known = {field.name for field in fields(Reading)}
     reading = Reading(**convert(Reading, {key: _from_r(options[key]) for key in known & set(options)}))
-    logging.getLogger("coxpois").setLevel(logging.WARNING)  # until `run` ends
-    with Unspoken().collecting():
+    with quietly():
         if stored:
             with open_store(path) as store:
                 yield store.tables(reading.text)
