@@ -25,7 +25,7 @@ _ESTIMATORS = {
 
 def methods(record: Record, tables: Tables) -> str:
     labels = Labels(record.get("labels", {}))
-    parts = [_cohort(record, labels), _covariates(record, labels), _exposure(record, labels), _effects(record)]
+    parts = [_cohort(record, labels), _covariates(record, labels), _exposure(record, labels), _effects(record, tables)]
     parts += [_inference(record, tables), _modification(record, tables, labels)]
     version = record.get("versions", {}).get("coxpois", __version__)
     return " ".join([*(sentence for part in parts for sentence in part), f"Analyses used coxpois {version}."])
@@ -119,13 +119,15 @@ def _exposure(record: Record, labels: Labels) -> Iterator[str]:
         yield f"Any follow-up that lacked exposure data {fate}."
 
 
-def _effects(record: Record) -> Iterator[str]:
+def _effects(record: Record, tables: Tables) -> Iterator[str]:
     if not record["levels"]:
         return
     levels = []
     for depth, level in enumerate(record["levels"]):
         within = f" within {record['levels'][depth - 1]['level']}" if depth else ""
         model = "independent" if level["model"] == "nested" else f"{level['model']} covariance"
+        if (level["level"], "nugget") in tables["dispersion"]["level", "parameter"].rows():
+            model += " with a nugget"
         fixed = f", {_and(level['fixed'])} held fixed" * bool(level["fixed"])
         levels.append(f"{level['level']}{within} ({count(level['clusters'], 'cluster')}, {model}{fixed})")
     yield f"Multiplicative random effects with mean 1 were included for {_and(levels)}."
