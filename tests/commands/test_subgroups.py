@@ -33,7 +33,7 @@ def test_each_subgroup_is_the_fit_to_its_rows(more):
 
 
 def test_the_p_for_interaction_is_cochrans_q_of_independent_subgroups():
-    fitted = fit(formula="pm25 + age + sex", by=["stage", "smoker"])
+    fitted = fit(formula="pm25 + age + sex", by=["stage", "smoker"], robust="")
     for by in ("stage", "smoker"):
         own = [one.coefficients.select("coef", "se").row(0) for name, one in fitted.subgroups.items() if by in name]
         coef, se = np.array(own).T

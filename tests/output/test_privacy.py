@@ -64,7 +64,9 @@ def test_a_condition_on_other_columns_is_recorded(tmp_path):
 
 def test_a_prediction_names_nobody(tmp_path):
     scenario = "x=case when id = 'QZ7' then 0 else x end"
-    coxpois.predict(fit(PEOPLE, formula="x"), PEOPLE[1:-1], times=5, average=True, scenario=scenario, out=tmp_path)
+    coxpois.predict(
+        fit(PEOPLE, formula="x"), PEOPLE[1:-1], times=5, average=True, since_entry=True, scenario=scenario, out=tmp_path
+    )
     assert pl.read_csv(tmp_path / "average.csv")["scenario"].n_unique() == 2 and not naming(tmp_path)
 
 
