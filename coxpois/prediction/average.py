@@ -31,7 +31,7 @@ class _Curve:
     survival: np.ndarray
     unfollowed: np.ndarray
     undetermined: np.ndarray
-    totals: tuple[np.ndarray, np.ndarray, np.ndarray]
+    totals: tuple[np.ndarray, ...]
 
 
 def average(people: NewPeople, uncertainty: Uncertainty | None, warnings: Warnings) -> pl.DataFrame:
@@ -43,10 +43,8 @@ def average(people: NewPeople, uncertainty: Uncertainty | None, warnings: Warnin
     people.budget.require(8 * (steps + clusters) * size * (len(scenarios) + 4), 0.4, what)
     weight = _weights(people)
     entry, histories = _common_entry(people, weight), _histories(people, scenarios, warnings)
-    curves = [
-        _Curve(*np.zeros((3, size)), (np.zeros((steps, size)), np.zeros((size, width)), np.zeros((clusters, size))))
-        for _ in scenarios
-    ]
+    shapes = (steps, size), (size, width), (clusters, size)
+    curves = [_Curve(np.zeros(size), np.zeros(size), np.zeros(size), tuple(map(np.zeros, shapes))) for _ in scenarios]
     done = np.bincount(spells.person, ~spells.empty) == 0  # those who enter too late to accrue any hazard
     done &= weight > 0
     for curve in curves:

@@ -61,7 +61,7 @@ class GroupErrors:
         self.with_coefficients = self.shifts @ _rescaled(matrix_of(tables["group_dfbeta"], "term"), coefficients.vcov)
         self.most_df = np.fmin(np.fmax.reduce(coefficients.df, initial=np.nan), self.shifts.shape[1] - 1)
         if len(self.shifts) < self.shifts.shape[1]:  # the same cross-products from fewer columns
-            self.shifts = np.linalg.qr(self.shifts.T, mode="r").T
+            self.shifts = np.linalg.qr(self.shifts.T).R.T
         stratum = np.searchsorted(bounds, self.first_rows, side="right") - 1
         self.strata = sparse.csr_array((np.ones(len(stratum)), (np.arange(len(stratum)), stratum)))
         self.stratum_df = periods["df"].to_numpy()[np.unique(stratum, return_index=True)[1]]

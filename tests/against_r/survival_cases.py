@@ -44,7 +44,7 @@ PREDICTIONS = {
     "breslow": (f"{_MODEL}, ties = 'breslow'", {}),
     "efron": (f"{_MODEL}, ties = 'efron'", {"ties": "efron"}),
     "repeat counts": (
-        f"{_MODEL}, ties = 'efron', weights = copies",
+        f"{_MODEL}[rep(seq_len(nrow(expanded)), expanded$copies), ], ties = 'efron'",
         {"ties": "efron", "weight": "copies", "weight_kind": "counts"},
     ),
     "robust": (f"{_MODEL}, ties = 'breslow', cluster = city", {"robust": "city"}),
