@@ -35,7 +35,8 @@ class Scatter:
 
     def __add__(self, other: "Scatter") -> "Scatter":
         sums = {member.name: getattr(self, member.name) + getattr(other, member.name) for member in fields(self)}
-        return Scatter(**sums | {"largest": np.maximum(self.largest, other.largest)})
+        sums["largest"] = np.maximum(self.largest, other.largest)
+        return Scatter(**sums)
 
     def repeated(self, times: float) -> "Scatter":
         """As if each group occurred so many times."""
