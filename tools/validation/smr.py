@@ -12,7 +12,7 @@ import sys
 import numpy as np
 import polars as pl
 
-from coxpois.companions.smr import heterogeneity
+from coxpois.companions.smr import heterogeneity, moments
 from coxpois.companions.smr.areas import Areas
 from coxpois.companions.smr.intervals import hierarchical_binomial, hierarchical_poisson
 from coxpois.companions.smr.negative_binomial import fit_gamma
@@ -52,29 +52,26 @@ def small_map(areas: int, mean: float, deviation: float, binomial: bool, rng: np
     )
     labels = pl.Series(range(areas))
     counts = Areas(keys=labels.to_frame(), labels=labels, observed=observed * 1.0, expected=expected, trials=trials)
-    priors = heterogeneity.estimate(counts, "pooled").estimates
     # As `empirical_bayes` has it, but worked out once for all the methods.
     if binomial:
         wide = hierarchical_binomial(counts.observed, trials, expected / trials)
+        priors = {"binomial": moments.binomial(observed, trials, expected / trials, counts.ratios.mean())}
     else:
         wide = hierarchical_poisson(counts.observed, expected)
-    known = [empirical_bayes(counts, priors[name], True) for name in PRIORS if (name == "binomial") == binomial]
+        priors = heterogeneity.estimate(counts, "pooled").estimates
+    known = [empirical_bayes(counts, priors[name], True) for name in PRIORS if name in priors]
     return [[share_covered(truth, *found[1:]) for found in (wide.around(one.estimate), one)] for one in known]
 
 
-def small_atlas(areas: int, mean: float, deviations: list[float], rng: np.random.Generator) -> list[list[float]]:
-    """By default and with --known-prior, the share covered: of risks, trends, and then each of the four parameters."""
+def small_atlas(areas: int, mean: float, deviations: list[float], rng: np.random.Generator) -> list[float]:
+    """The share covered: of risks, of trends, and then of each of the four parameters."""
     times, coefficients = np.arange(-2.0, 3), np.array([0.1, -0.05])
     expected = np.outer(mean * rng.uniform(0.3, 1.7, areas), np.ones(5))
     effects = rng.normal(0, deviations, (areas, 2))
     observed = rng.poisson(expected * np.exp((coefficients + effects) @ [np.ones(5), times])) * 1.0
-    fits = [fit_trend(observed, expected, times, 7, known_prior) for known_prior in (False, True)]
+    limits = fit_trend(observed, expected, times, 7).limits
     truths = {"effects": effects.T, "coefficient": coefficients, "deviation": deviations}
-    return [
-        [share_covered(truth[j], *getattr(fit.limits[j], name)) for fit in fits]
-        for name, truth in truths.items()
-        for j in range(2)
-    ]
+    return [share_covered(truth[j], *getattr(limits[j], name)) for name, truth in truths.items() for j in range(2)]
 
 
 def share_covered(truth: np.ndarray, low: np.ndarray, high: np.ndarray) -> float:
@@ -96,7 +93,7 @@ def single_areas(runs: int, rng: np.random.Generator) -> None:
     rows = []
     for areas, mean, *deviations in SMALL_ATLASES:
         found = 100 * np.mean([small_atlas(areas, mean, deviations, rng) for _ in range(runs)], axis=0)
-        rows.append([str(areas), str(mean), *("{:.1f} ({:.1f})".format(*pair) for pair in found)])
+        rows.append([str(areas), str(mean), *(f"{share:.1f}" for share in found)])
     print(table(["areas", "expected", "risk", "trend", "intercept", "slope", "risk_sd", "trend_sd"], rows))
 
 
