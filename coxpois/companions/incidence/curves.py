@@ -12,12 +12,16 @@ from coxpois.companions.incidence.few_clusters import Allowance
 from coxpois.companions.incidence.grid import normal_grid
 from coxpois.companions.incidence.likelihood import Sample
 from coxpois.companions.incidence.model import Parameters, stretch
+from coxpois.description.curves import Curves, RiskSets
+from coxpois.description.design import Design
+from coxpois.description.spells import Spells
 from coxpois.inference.wald import critical_value
 
 TIMING_NODES = 40
 RISK_NODES = {2: 15, 3: 9, 4: 5}  # by the number of causes; beyond them, quasi-random points
 # A curve averages over everyone. Its standard error takes two curves a parameter, so uses this many rows at most.
 PATTERNS_FOR_ERRORS = 100
+_FIRST_EVENTS = Design(levels=(), robust=False, corrected=False, sampled=False, recurrent=False, survey=None)
 
 
 def curve_tables(
@@ -125,15 +129,10 @@ def aalen_johansen(
     entry: np.ndarray, time: np.ndarray, cause: np.ndarray, causes: int, times: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each cause's cumulative incidence at the times (NaN past the last exit), and how many are then at risk."""
-    entries, exits = np.sort(entry), np.sort(time)
-
-    def at_risk(moments: np.ndarray) -> np.ndarray:
-        return np.searchsorted(entries, moments) - np.searchsorted(exits, moments)
-
-    moments, index = np.unique(time[cause > 0], return_inverse=True)
-    events = np.zeros((causes, len(moments)))
-    np.add.at(events, (cause[cause > 0] - 1, index), 1)
-    hazards = events / at_risk(moments)
-    free_before = np.cumprod(np.r_[1.0, 1 - hazards.sum(axis=0)])[:-1]
-    steps = np.hstack([np.zeros((causes, 1)), np.cumsum(free_before * hazards, axis=1)])
-    return np.where(times <= exits[-1], steps[:, np.searchsorted(moments, times, "right")], np.nan), at_risk(times)
+    people, curves = np.arange(len(time)), []
+    for k in range(1, causes + 1):
+        sets, others = RiskSets(np.unique(time[cause > 0]), tolerance=0.0), (cause > 0) & (cause != k)
+        sets.add(Spells(0, pl.DataFrame(), people, entry, time, time - entry, np.ones(len(time)), cause == k, others))
+        curves.append(Curves(sets, _FIRST_EVENTS, competing=True).incidence[0, sets.index_of(times)])
+    at_risk = np.searchsorted(np.sort(entry), times) - np.searchsorted(np.sort(time), times)
+    return np.where(times <= time.max(), curves, np.nan), at_risk

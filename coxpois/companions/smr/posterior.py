@@ -37,7 +37,7 @@ def mixture(parts: Sequence[Posterior]) -> Posterior:
     shares = np.exp(log_density - total)
     mean = sum(share * part.mean for share, part in zip(shares, parts, strict=True))
     spread = (share * (part.variance + (part.mean - mean) ** 2) for share, part in zip(shares, parts, strict=True))
-    return Posterior(total, mean, sum(spread))
+    return Posterior(total, np.asarray(mean), np.asarray(sum(spread)))
 
 
 class Family(NamedTuple):

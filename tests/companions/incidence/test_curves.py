@@ -83,6 +83,7 @@ def test_aalen_johansen_by_hand():
     values, at_risk = aalen_johansen(entry, time, cause, 2, np.array([1, 2, 4, 7.0]))
     np.testing.assert_allclose(values, [[0, 1 / 4, 1 / 2, np.nan], [0, 0, 1 / 4, np.nan]])
     assert at_risk.tolist() == [4, 4, 3, 0]
+    assert not aalen_johansen(entry, time, 0 * cause, 2, np.array([1, 6.0]))[0].any()
 
 
 @pytest.mark.parametrize(("horizon", "step"), [(90, 1), (100, 1), (0.37, 0.005), (32872.5, 500), (12, 0.2)])
