@@ -1,24 +1,32 @@
-"""Both backends put every kind of mark where its data say."""
+"""Every kind of mark is drawn where its data say."""
 
 import re
-import subprocess
-import sys
 from dataclasses import replace
 from typing import get_args
 
+import matplotlib
 import numpy as np
 import polars as pl
 import pytest
 
 from coxpois.output.plots.axes import Axis, axis
-from coxpois.output.plots.chart import Area, Chart, Dots, Key, Labels, Line, Mark, Regions, ShadedDots
+from coxpois.output.plots.chart import (
+    DIVERGING,
+    GREY,
+    Annotations,
+    Area,
+    Chart,
+    Dots,
+    Key,
+    Line,
+    Mark,
+    Regions,
+    ShadedDots,
+)
 from coxpois.output.plots.forest import forest
 from coxpois.output.plots.maps import blank_map
-from coxpois.output.plots.matplotlib_backend import draw
-from coxpois.output.plots.palette import DIVERGING, GREY
-from coxpois.output.plots.svg_backend import strip
+from coxpois.output.plots.matplotlib_backend import chart_svg, draw
 from coxpois.output.report.html import figure
-from tests.cohorts import cohort
 
 X, Y = [1, 10, 100], [0, 1, 4]
 PIXELS = [[0, 40], [100, 30], [200, 0]]  # in a plot of 200 by 40, from its top left
@@ -30,7 +38,7 @@ MARKS = [
     Regions([*X, np.nan], [*Y, np.nan], "#112233", "none"),
     Dots(X, Y),
     ShadedDots(X, Y, [0.1, 1, 2], SCALE),
-    Labels(X, Y, TEXTS),
+    Annotations(X, Y, TEXTS),
 ]
 
 
@@ -43,14 +51,7 @@ def test_every_kind_of_mark_is_tried():
 
 
 @pytest.mark.parametrize("mark", MARKS, ids=lambda mark: type(mark).__name__)
-def test_both_backends_place_a_mark_alike(mark, tmp_path):
-    markup = strip(chart_of(mark), 200, 40)
-    points = re.findall(r'(?:[ML]|x=")(-?[\d.]+)(?: |" c?y=")(-?[\d.]+)', markup)
-    if isinstance(mark, Regions):  # a start, an empty step, and then steps, all in fifths of a pixel
-        steps = np.array(re.findall(r"-?\d+", markup.partition(' d="')[2]), float).reshape(-1, 2)
-        points = steps.cumsum(axis=0)[1:] / 5
-    offset = [5, -4] if isinstance(mark, Labels) else 0
-    np.testing.assert_allclose(np.array(points[:3], float) - offset, PIXELS)
+def test_a_mark_lies_where_its_data_say(mark, tmp_path):
     drawn = draw(chart_of(mark))
     drawn.savefig(tmp_path / "figure.png")  # mathtext would fail on the label
     panel = drawn.axes[0]
@@ -66,19 +67,19 @@ def test_both_backends_place_a_mark_alike(mark, tmp_path):
     np.testing.assert_allclose(np.abs([0, 40] - fractions * [200, 40]), PIXELS, atol=1e-9)
 
 
-def test_both_backends_shade_alike():
+def test_shades_run_along_the_palette():
     chart = chart_of(ShadedDots(X, Y, [0.1, 1, 2], SCALE))
-    assert re.findall(r'fill="(#\w+)"', strip(chart, 200, 40)) == list(DIVERGING[::3])
     dots = draw(chart).axes[0].collections[0]
     wanted = [list(bytes.fromhex(colour[1:])) for colour in DIVERGING[::3]]
     np.testing.assert_allclose(255 * dots.to_rgba(dots.get_array())[:, :3], wanted, atol=1)  # it has 256 shades
-    assert f'{DIVERGING[-1]}"></i>double' in figure(chart)
 
 
-def test_labels_and_legends_stay_text_on_the_page():
-    page = figure(replace(chart_of(Labels(X, Y, TEXTS)), legend=[Key(GREY, "<b>", "dotted")]))
-    assert page.count("&lt;b&gt;") == 2
+def test_users_text_stays_text_on_the_page():
+    chart = replace(chart_of(Annotations(X, Y, TEXTS)), title='"><b>', x=axis("$1 to $2, 年齢", X))
+    page = figure(replace(chart, legend=[Key(GREY, "<b>", "dotted")]))
     assert "<b>" not in page
+    assert 'role="img" aria-label="&quot;&gt;&lt;b&gt;"' in page
+    assert {"&lt;b&gt;", r"$\frac$", "$1 to $2, 年齢"} <= set(re.findall(r">([^<]+)</text>", page))
 
 
 def test_panels_are_laid_out_row_by_row():
@@ -87,7 +88,7 @@ def test_panels_are_laid_out_row_by_row():
     assert (cells["e"].rowspan.start, cells["e"].colspan.start, len(cells)) == (2, 0, 6)
 
 
-def test_an_endless_interval_runs_off_the_forest():
+def test_an_infinite_interval_runs_off_the_forest():
     rows = pl.DataFrame({"or": [2.0, 1e9], "or_low": [1.5, 0.0], "or_high": [3.0, np.inf]})
     panel = draw(forest(["a", "b"], rows, column="or")).axes[0]
     (left, right), ends = panel.get_xlim(), panel.lines[1].get_xdata()
@@ -103,9 +104,22 @@ def test_a_map_keeps_its_scale_across_the_date_line():
     assert up / (across * np.cos(np.radians(60))) == pytest.approx(chart.aspect)
 
 
-def test_the_report_does_not_import_matplotlib(tmp_path):
-    cohort().write_csv(tmp_path / "a.csv")
-    code = "import sys, coxpois; coxpois.fit('a.csv', formula='x', out='fit'); print('matplotlib' in sys.modules)"
-    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True)
-    assert done.stdout.strip() == "False"
-    assert "<svg" in (tmp_path / "fit/report.html").read_text(encoding="utf-8")
+@pytest.mark.parametrize(
+    ("values", "options", "wanted"),
+    [
+        ([0.96, 1.24], {"log": True}, ["1.00", "1.05", "1.10", "1.15", "1.20"]),
+        ([0.3, 12], {"log": True}, ["0.5", "1", "2", "5", "10"]),
+        ([1, 3], {"whole": True}, ["1", "2", "3"]),
+        ([2001, 2003], {"whole": True}, ["2001", "2002", "2003"]),
+    ],
+)
+def test_ticks_are_round_and_written_out(values, options, wanted):
+    chart = Chart("", axis("", values, margin=0.01, **options), Axis("", 0, 1, []), [])
+    assert re.findall(r">([^<]+)</text>", chart_svg(chart, 940)) == wanted
+
+
+def test_a_page_is_the_same_whatever_the_settings_and_leaves_them_alone():
+    usual = chart_svg(chart_of(*MARKS[:2]), 456)
+    with matplotlib.rc_context({"text.usetex": True, "axes.facecolor": "black"}):
+        assert chart_svg(chart_of(*MARKS[:2]), 456) == usual
+        assert matplotlib.rcParams["text.usetex"]

@@ -1,14 +1,14 @@
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 import pytest
 import shapely
 from numpy.testing import assert_allclose
 
-from coxpois.output.plots.chart import Labels, Regions
-from coxpois.output.plots.maps import ratio_bands
-from coxpois.output.plots.palette import DIVERGING
-from coxpois.output.plots.regions import region_map
-from coxpois.output.plots.svg_backend import svg
+from coxpois.output.plots.chart import DIVERGING, Annotations, Dots, Regions
+from coxpois.output.plots.maps import blank_map, ratio_bands, region_map
+from coxpois.output.plots.matplotlib_backend import chart_svg
 from coxpois.random_effects.covariance.outlines import outlines
 from tests.random_effects.shapes import squares
 
@@ -42,7 +42,7 @@ def test_the_mainland_keeps_its_area_and_an_island_becomes_an_inset():
     assert_allclose(shapely.area(mainland).sum(), on_globe, rtol=1e-3)
     assert shapely.box(chart.x.low, chart.y.low, chart.x.high, chart.y.high).contains([*mainland, island]).all()
     assert not island.intersects(mainland).any() and chart.x.high - chart.x.low < 2000
-    assert [mark.texts for mark in chart.marks if isinstance(mark, Labels)] == [["100 km"]]
+    assert [mark.texts for mark in chart.marks if isinstance(mark, Annotations)] == [["100 km"]]
 
 
 @pytest.mark.parametrize(("spread", "centre"), [(0.003, 1), (0.1, 1), (1, 1), (0.2, 0.004), (0.05, 30)])
@@ -55,4 +55,11 @@ def test_the_legend_tells_the_truth(spread, centre):
 
 def test_a_national_map_is_small():
     discs = shapely.buffer(shapely.centroid(squares(188, -110, 30, 0.1)), 0.05, quad_segs=5)
-    assert len(svg(chart_of(discs, np.random.default_rng(0).uniform(0.8, 1.2, len(discs))), 940)) < 2e6
+    assert len(chart_svg(chart_of(discs, np.random.default_rng(0).uniform(0.8, 1.2, len(discs))), 940)) < 2e6
+
+
+def test_a_national_map_of_dots_is_small():
+    east, north = np.random.default_rng(0).uniform([-120, 28], [-95, 48], (35_000, 2)).T
+    chart, east = blank_map("", east, north, spherical=True)
+    marks = [Dots(east[k::7], north[k::7], colour, 1.5) for k, colour in enumerate(DIVERGING)]
+    assert len(chart_svg(replace(chart, marks=marks), 940)) < 4e6

@@ -1,5 +1,6 @@
 """The report: what it shows, what it must not, and that a browser agrees."""
 
+import base64
 import html
 import os
 import re
@@ -55,16 +56,18 @@ def saved(tmp_path_factory):
 
 
 def assert_inert(page):
-    assert not page.tags & {"script", "img", "link", "iframe", "object", "use", "image"}
-    assert all(value.startswith("#") for name, value in page.attributes if name in ("href", "src"))
-    assert not re.search(r"url\(|@import|https?:", page.text)
+    assert not page.tags & {"script", "img", "link", "iframe", "object"}
+    assert all(
+        value.startswith(("#", "data:image/png")) for name, value in page.attributes if name.endswith(("href", "src"))
+    )
+    assert not re.search(r"url\((?!data:image/svg)|@import|https?:", page.text)
     assert f"job[T.z{ACTIVE}]" in page.text
 
 
 def test_the_page_has_the_numbers_and_every_section(saved):
     fit, page = coxpois.Fit.load(saved), Page((saved / "report.html").read_text(encoding="utf-8"))
     assert_inert(page)
-    sections = [value for name, value in page.attributes if name == "id"]
+    sections = [value for name, value in page.attributes if name == "id" and value.isalpha()]
     assert sections == ["cohort", "hazard", "curves", "random", "baseline", "checks", "convergence", "methods"]
     for row in fit.coefficients.to_dicts():
         assert f"{row['hr_low']:.3f} to {row['hr_high']:.3f}" in page.text
@@ -75,10 +78,15 @@ def test_the_page_has_the_numbers_and_every_section(saved):
 def test_a_dot_of_the_forest_lies_at_its_hazard_ratio(saved):
     text, fit = (saved / "report.html").read_text(encoding="utf-8"), coxpois.Fit.load(saved)
     table = text[text.index('id="hazard"') : text.index('id="curves"')]
-    at, value = np.array(re.findall(r'<text x="([\d.]+)"[^>]*>([\d.]+)<', table), float).T
-    dots = np.array(re.findall(r'<circle cx="([\d.]+)"', table), float)
+    image = base64.b64decode(re.search(r"base64,([^)]+)", table)[1]).decode()
+    at, value = np.array(re.findall(r'<text [^>]* x="([\d.]+)"[^>]*>([\d.]+)<', image), float).T
+    x, y = np.array(re.findall(r'<use [^>]* x="([\d.]+)" y="([\d.]+)" style="fill', image), float).T
     line = np.polyfit(np.log(value), at, 1)
-    np.testing.assert_allclose(dots, np.polyval(line, np.insert(fit.coefficients["coef"][3:], 1, 0)), atol=0.2)
+    np.testing.assert_allclose(x, np.polyval(line, np.insert(fit.coefficients["coef"][3:], 1, 0)), atol=0.01)
+    # Each dot is in the middle of the slice that its row shows. The image is in points, of 4/3 pixels.
+    rows = re.findall(r"<tr>(.*?)</tr>", table.partition("<details>")[0])
+    tops = [int(re.search(r"position:0 -(\d+)px", row)[1]) for row in rows if re.search(r"\d to \d|eference", row)]
+    np.testing.assert_allclose(4 / 3 * y, np.add(tops, 12))
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on PATH")

@@ -11,9 +11,8 @@ from coxpois.inference.labels import Labels
 from coxpois.inference.record import Record, Tables, all_coefficients
 from coxpois.messages import count, listing
 from coxpois.output.plots.axes import axis, round_step
-from coxpois.output.plots.chart import Chart, Key, Line
+from coxpois.output.plots.chart import MID_BLUE, SERIES, Chart, Key, Line
 from coxpois.output.plots.coefficients import plotted_time, time_title
-from coxpois.output.plots.palette import MID_BLUE, SERIES
 from coxpois.output.report.disclosure import FEWEST, is_personal
 from coxpois.output.small_cells import SmallCells
 from coxpois.output.wording import is_poisson
@@ -61,18 +60,14 @@ def baseline_chart(record: Record, tables: Tables) -> Chart | None:
     ]
     x = axis(time_title(record), *(mark.x for mark in marks), margin=0.01)
     y = axis("Cumulative hazard" + (f" / exp({shift})" if shift else ""), *(mark.y for mark in marks), margin=0.02)
-    caption = f"For {person}" + " in an average cluster" * bool(record["levels"]) + ", read off at round times."
+    if record["levels"]:
+        person += " in an average cluster"
+    caption = f"For {person}, read off at round times."
     if len(curves) < record["strata"]:
         caption += f" Shown: {len(curves)} of the largest among {count(record['strata'], 'stratum', 'strata')}."
     legend = list(map(Key, SERIES, names)) if few and strata else []
-    return Chart(
-        "Baseline cumulative hazard" + ", for a typical person" * bool(log_ratio),
-        x,
-        y,
-        marks,
-        caption,
-        legend,
-    )
+    title = "Baseline cumulative hazard, for a typical person" if log_ratio else "Baseline cumulative hazard"
+    return Chart(title, x, y, marks, caption, legend)
 
 
 def _typical_person(record: Record, tables: Tables) -> tuple[str, float]:

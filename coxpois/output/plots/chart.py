@@ -1,7 +1,7 @@
 """A chart as plain data: two axes, and marks that are drawn in order.
 
 A mark's arrays are of one length and in the units of the axes. Its sizes are in the report's pixels.
-To add a kind of mark, declare it here and add it to `Mark`: mypy then points to the `match` in each backend.
+To add a kind of mark, declare it here and add it to `Mark`: mypy then points to the `match` that draws it.
 """
 
 from collections.abc import Sequence
@@ -12,9 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from coxpois.output.plots.axes import Axis
-from coxpois.output.plots.palette import BLUE, GREY, PALE_BLUE
 
 Dash = Literal["solid", "dashed", "dotted"]
+BLUE, ORANGE, GREY = "#1f5f99", "#c8651b", "#6b7280"
+MID_BLUE, LIGHT_BLUE, PALE_BLUE = "#6f9bc4", "#9dbfde", "#cfe0f0"
+PALE_GREY, GRID_GREY = "#d9dde3", "#eef0f3"
+SERIES = (BLUE, ORANGE, "#2a8a62", "#8a4fa3", "#b8344b", "#8c7a1e", "#2a9bb0", GREY)  # for strata or causes
+DIVERGING = ("#2166ac", "#67a9cf", "#d1e5f0", "#f4f4f2", "#fddbc7", "#ef8a62", "#b2182b")  # for ratios, low to high
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,7 @@ class ShadedDots:
 
 
 @dataclass(frozen=True)
-class Labels:
+class Annotations:
     """Text just above and to the right of each point."""
 
     x: ArrayLike
@@ -81,7 +85,7 @@ class Regions:
     width: float = 0.4
 
 
-Mark = Line | Area | Regions | Dots | ShadedDots | Labels
+Mark = Line | Area | Regions | Dots | ShadedDots | Annotations
 
 
 class Key(NamedTuple):
@@ -111,13 +115,13 @@ class Chart:
     legend: Sequence[Key] = ()
     aspect: float = 0.5  # the plot's height over its width
     to_scale: bool = False  # whether the aspect must be kept exactly, as for a map
-    legend_at: Literal["right", "above", "inside"] = "right"  # in matplotlib; the report puts it below
-    columns: Sequence[TextColumn] = ()  # in matplotlib; the report puts the marks in a table instead
+    legend_at: Literal["right", "above", "inside"] = "right"  # the report puts it below instead
+    columns: Sequence[TextColumn] = ()  # the report puts the marks in a table instead
 
     @property
     def framed(self) -> bool:
         """Whether its axes are drawn. Those of a map of areas have no ticks, and are not."""
-        return bool(self.x.ticks or self.y.ticks)
+        return self.x.ticks != [] or self.y.ticks != []
 
 
 def horizontal_line(x: Axis, y: float, colour: str = GREY) -> Line:

@@ -14,9 +14,9 @@ from coxpois.inference.labels import Labels
 from coxpois.inference.record import Record, Tables, WaldTest
 from coxpois.output.formatting import p_text, test_text
 from coxpois.output.plots.axes import axis, ratio_axis
-from coxpois.output.plots.chart import Area, Chart, Dots, Line, Mark, horizontal_line
-from coxpois.output.plots.palette import ORANGE, PALE_GREY
+from coxpois.output.plots.chart import ORANGE, PALE_GREY, Area, Chart, Dots, Line, Mark, horizontal_line
 from coxpois.output.wording import BIRTH, measure, time_unit
+from coxpois.tables.values import DAYS_PER_YEAR
 
 _BINS = 30
 
@@ -25,8 +25,8 @@ def shown_curves(record: Record, tables: Tables) -> list[tuple[Curve, WaldTest |
     """Each --curve, and every other spline against its median, with their tests of non-linearity."""
     curves, encoding = asked_curves(record, tables), Encoding.from_json(record["encoding"])
     for name, percentiles in record["percentiles"].items():
-        asked = any(curve.variable == name for curve, _ in curves)
-        if not asked and any(term.is_spline_of(name) for term in encoding.terms):
+        listed = any(curve.variable == name for curve, _ in curves)
+        if not listed and any(term.is_spline_of(name) for term in encoding.terms):
             with suppress(InputError):  # a spline in an interaction has no one curve
                 curve = Curve(record, tables, name, float(f"{percentiles[len(percentiles) // 2]:.4g}"))
                 curves.append((curve, curve.nonlinearity()))
@@ -99,7 +99,7 @@ def _over_time(record: Record, smooth: pl.DataFrame, name: str, fitted: float, y
 def time_title(record: Record) -> str:
     origin, unit = record["roles"]["origin"], (time_unit(record) or "time").capitalize()
     if origin and BIRTH.search(origin):
-        return "Age" + f", {unit.lower()}" * bool(time_unit(record))
+        return f"Age, {unit.lower()}" if time_unit(record) else "Age"
     if origin:
         return f"{unit} from {Labels(record.get('labels', {})).variable(origin)}"
     return "Year" if record["dates"] else unit
@@ -107,4 +107,4 @@ def time_title(record: Record) -> str:
 
 def plotted_time(record: Record, time: np.ndarray) -> np.ndarray:
     """Analysis time as it is drawn. Days become years from the origin, or else calendar years."""
-    return time / 365.25 + (0 if record["roles"]["origin"] else 1970) if record["dates"] else time
+    return time / DAYS_PER_YEAR + (0 if record["roles"]["origin"] else 1970) if record["dates"] else time

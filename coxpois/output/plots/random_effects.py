@@ -10,10 +10,8 @@ from coxpois.inference.labels import Labels
 from coxpois.inference.record import Record, Tables
 from coxpois.messages import count
 from coxpois.output.plots.axes import axis
-from coxpois.output.plots.chart import Area, Chart, Dots, Line, horizontal_line, segments
-from coxpois.output.plots.maps import blank_map, ratio_bands
-from coxpois.output.plots.palette import DIVERGING, GREY, LIGHT_BLUE
-from coxpois.output.plots.regions import region_map
+from coxpois.output.plots.chart import DIVERGING, GREY, LIGHT_BLUE, Area, Chart, Dots, Line, horizontal_line, segments
+from coxpois.output.plots.maps import blank_map, ratio_bands, region_map
 from coxpois.output.report.disclosure import FEWEST, shown_clusters
 from coxpois.output.small_cells import SmallCells
 
@@ -80,5 +78,5 @@ def _map(level: str, clusters: pl.DataFrame, left_out: str) -> Chart:
 
 def _regions(level: str, clusters: pl.DataFrame, outlines: pl.DataFrame, left_out: str) -> Chart:
     chart = region_map(f"Predicted effects by {level}", outlines, clusters["cluster"], clusters["effect"].to_numpy(), 1)
-    empty = " White areas have nobody in the cohort." * outlines["cluster"].has_nulls()
+    empty = " White areas have nobody in the cohort." if outlines["cluster"].has_nulls() else ""
     return replace(chart, caption=_MEANING.format(level) + left_out + empty + chart.caption)

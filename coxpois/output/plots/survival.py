@@ -1,7 +1,5 @@
 """Survival and cumulative-incidence curves with their intervals, and the numbers at risk below them."""
 
-import io
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -9,9 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from coxpois.output.plots.axes import Axis, axis
-from coxpois.output.plots.chart import Area, Chart, Line, Mark
-from coxpois.output.plots.palette import SERIES
-from coxpois.output.report.html import Html
+from coxpois.output.plots.chart import SERIES, Area, Chart, Line, Mark
+from coxpois.output.report.html import Html, tag
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -82,6 +79,7 @@ def _short(text: str, most: int) -> str:
 
 def _add_numbers_at_risk(figure: "Figure", curves: Sequence[SurvivalCurve], x: Axis) -> None:
     panel, widest = figure.axes[0], max(len(text) for curve in curves for text in curve.at_risk)
+    assert x.ticks is not None
     size = min(8.5, 560 / ((widest + 1) * len(x.ticks)))
 
     def write(text: str, at: float, line: int, shift: float = 0, **style: object) -> None:
@@ -102,12 +100,9 @@ def _add_numbers_at_risk(figure: "Figure", curves: Sequence[SurvivalCurve], x: A
 
 
 def inline_svg(figure: "Figure") -> Html:
-    """For a page. Its letters are drawn as shapes, so it looks the same as the saved figure."""
-    import matplotlib
+    """A figure of `survival_figure`, for a page."""
+    from coxpois.output.plots.matplotlib_backend import figure_svg
 
-    with matplotlib.rc_context({"svg.hashsalt": "coxpois", "svg.fonttype": "path"}):
-        figure.savefig(
-            text := io.StringIO(), format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))
-        )
-    markup = re.sub(r"<!--.*?-->", "", text.getvalue(), flags=re.DOTALL)  # the comments repeat the labels
-    return Html('<svg class="chart" role="img" style="height:auto;max-width:780px"' + markup.partition("<svg")[2])
+    panel = figure.axes[0]
+    label = f"{panel.get_ylabel()} by {panel.get_xlabel()}"
+    return tag("div", Html(figure_svg(figure, label)), style="max-width:780px")
