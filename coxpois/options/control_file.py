@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from coxpois.errors import InputError
 from coxpois.messages import warn
 from coxpois.options.fields import convert, declared_with, override, resolve
-from coxpois.runtime.decoding import read_text
+from coxpois.runtime.decoding import utf8_blocks
 
 FORMAT_VERSION = 1
 T = TypeVar("T")
@@ -86,7 +86,7 @@ def _includes(condition: str, part: str) -> bool:
 
 
 def _parse(path: Path) -> dict[str, Any]:
-    text = re.sub(r"\r\n?", "\n", read_text(path)).rstrip("\x1a")
+    text = b"".join(utf8_blocks(path, "utf-8", "Save a control file as UTF-8, whatever --encoding is.")).decode()
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:

@@ -98,7 +98,9 @@ def test_load_then_fit_and_check_without_the_files(capsys):
 
 def test_a_control_file_with_flags_over_it(folder, monkeypatch):
     text = 'Primary = "people.csv"\nsecondary = ["air.parquet"]\nformula = "pm + x"\nties = "efron"\nout = "here"\n'
-    Path("model.toml").write_text(text + "event-value = 1\n[per]\npm = 10\nx = 3\n", encoding="utf-16", newline="\r\n")
+    Path("model.toml").write_text(
+        text + "event-value = 1\n[per]\npm = 10\nx = 3\n", encoding="utf-8-sig", newline="\r\n"
+    )
     monkeypatch.chdir("scratch")
     assert main(["fit", "../model.toml", "--ties", "breslow", "--per", "x=2"]) == 0
     result = coxpois.Fit.load(folder / "here")

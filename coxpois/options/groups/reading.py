@@ -12,7 +12,7 @@ _reading = partial(option, group="Reading files", affects="data", shared=True)
 class Reading:
     """How files are read. It holds for every table of a run."""
 
-    encoding: str | None = _reading(TEXT, "Encoding of text files. Default: UTF-8 or UTF-16, else Windows-1252.")
+    encoding: str | None = _reading(TEXT, "Encoding of text files, such as cp1252 or utf-16. Default: UTF-8.")
     date_format: str | None = _reading(TEXT, "How dates are spelt where that is ambiguous, such as %d/%m/%Y.")
     text: tuple[str, ...] = _reading(NAMES, "Read these columns as text, exactly as typed.", ())
     decimal: str | None = _reading(

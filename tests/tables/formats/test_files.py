@@ -94,7 +94,9 @@ def test_stata_months_are_not_days_and_half_days_are_kept(tmp_path):
 
 def test_accents_in_an_old_stata_file_do_not_shorten_the_text(tmp_path):
     pd.DataFrame({"city": ["Évry1", "Évry2"]}).to_stata(tmp_path / "a.dta", version=114, write_index=False)
-    assert open_table(tmp_path / "a.dta").read()["city"].to_list() == ["Évry1", "Évry2"]
+    with pytest.raises(InputError, match="a.dta holds text that is not utf-8.*--encoding"):
+        open_table(tmp_path / "a.dta")
+    assert open_table(tmp_path / "a.dta", Reading(encoding="cp1252")).read()["city"].to_list() == ["Évry1", "Évry2"]
 
 
 @pytest.mark.parametrize("spelling", ["DATE9.", "YYMMDD10.", "E8601DA."])

@@ -60,12 +60,19 @@ def test_spss_months_are_dates(tmp_path, spelling):
 
 
 @pytest.mark.parametrize("version", [117, 118])
-def test_accents_in_stata_s_long_strings_and_labels(tmp_path, version):
-    frame = pd.DataFrame({"x": ["Évry", "Łódź" * 600], "city": "Zürich", "town": pd.Categorical(["Sète", "Évry"])})
+def test_accents_in_stata_s_long_strings(tmp_path, version):
+    frame = pd.DataFrame({"x": ["Évry", "Łódź" * 600]})
+    frame.to_stata(tmp_path / "a.dta", version=version, convert_strl=["x"], write_index=False)
+    assert open_table(tmp_path / "a.dta").read()["x"].to_list() == ["Évry", "Łódź" * 600]
+
+
+@pytest.mark.parametrize("version", [117, 118])  # the later one is UTF-8, whatever --encoding is
+def test_accents_in_stata_s_labels(tmp_path, version):
+    frame = pd.DataFrame({"city": "Zürich", "town": pd.Categorical(["Sète", "Évry"])})
     labels = {"city": "Ville préférée"}
-    frame.to_stata(tmp_path / "a.dta", version=version, convert_strl=["x"], variable_labels=labels, write_index=False)
-    table = open_table(tmp_path / "a.dta")
-    assert table.read().rows() == [("Évry", "Zürich", 0), ("Łódź" * 600, "Zürich", 1)]
+    frame.to_stata(tmp_path / "a.dta", version=version, variable_labels=labels, write_index=False)
+    table = open_table(tmp_path / "a.dta", Reading(encoding="cp1252"))
+    assert table.read().rows() == [("Zürich", 0), ("Zürich", 1)]
     assert (table.variable_label("city"), table.value_labels("town")) == (labels["city"], {"0": "Sète", "1": "Évry"})
 
 

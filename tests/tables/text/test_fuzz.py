@@ -51,7 +51,7 @@ def test_damaged_text_gives_a_table_or_a_refusal(tmp_path, monkeypatch, seed):
     rng = random.Random(seed)
     opened = 0
     for _ in range(60):
-        monkeypatch.setattr(decoding, "BLOCK_BYTES", rng.choice([200, 1 << 22]))
+        monkeypatch.setattr(decoding, "BLOCK_CHARACTERS", rng.choice([200, 1 << 22]))
         path = tmp_path / rng.choice(["a.csv", "a.dat"])
         path.write_bytes(mutated(rng))
         try:
@@ -74,7 +74,7 @@ def test_damaged_text_gives_a_table_or_a_refusal(tmp_path, monkeypatch, seed):
 @pytest.mark.parametrize("seed", range(20))
 def test_whatever_the_csv_module_writes_is_read_back(tmp_path, monkeypatch, seed):
     rng = random.Random(seed)
-    monkeypatch.setattr(decoding, "BLOCK_BYTES", rng.choice([300, 1 << 22]))
+    monkeypatch.setattr(decoding, "BLOCK_CHARACTERS", rng.choice([300, 1 << 22]))
     alphabet = rng.choice(["ab", 'ab ,;"é#', 'abcdefgh \n,"'])
     rows = [
         (at, f"<{''.join(rng.choices(alphabet, k=3))}>", rng.gauss(), at % 2, 0) for at in range(rng.randint(1, 150))
@@ -82,5 +82,6 @@ def test_whatever_the_csv_module_writes_is_read_back(tmp_path, monkeypatch, seed
     text = io.StringIO()
     quoting = rng.choice([csv.QUOTE_MINIMAL, csv.QUOTE_ALL, csv.QUOTE_NONNUMERIC])
     csv.writer(text, delimiter=rng.choice(",;\t|"), quoting=quoting).writerows([("id", "note", "x", "y", "z"), *rows])
-    (tmp_path / "a.csv").write_bytes(text.getvalue().encode(rng.choice(["utf-8", "utf-16", "cp1252"])))
-    assert open_table(tmp_path / "a.csv").read().rows() == rows
+    encoding = rng.choice(["utf-8", "utf-16", "cp1252"])
+    (tmp_path / "a.csv").write_bytes(text.getvalue().encode(encoding))
+    assert open_table(tmp_path / "a.csv", Reading(encoding=encoding)).read().rows() == rows

@@ -9,6 +9,8 @@ import polars as pl
 import pytest
 
 from coxpois.errors import FitWarning, InputError
+from coxpois.options.control_file import resolve_models
+from coxpois.options.fit import FitOptions
 from coxpois.options.groups.reading import Reading
 from coxpois.runtime import decoding
 from coxpois.tables.open import open_table
@@ -22,7 +24,7 @@ QUOTED = "".join(",".join(f'"{cell}"' for cell in line.split(",")) + "\n" for li
 
 @pytest.fixture(params=[1 << 22, 64], ids=["one block", "many blocks"])
 def table(request, tmp_path, monkeypatch):
-    monkeypatch.setattr(decoding, "BLOCK_BYTES", request.param)
+    monkeypatch.setattr(decoding, "BLOCK_CHARACTERS", request.param)
 
     def opened(content, name="a.csv", **reading):
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
@@ -43,9 +45,7 @@ def many(rows, first=0):
 SAVED = {
     "clean": CLEAN,
     "mark": CLEAN.encode("utf-8-sig"),
-    "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
-    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
-    "windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
+    "windows": CLEAN.replace("\n", "\r\n") + "\x1a",
     "old mac": CLEAN.replace("\n", "\r"),
     "doubled returns": CLEAN.replace("\n", "\r\r\n"),
     "decomposed accents": CLEAN.replace("é", "e\u0301"),
@@ -124,7 +124,7 @@ def test_inch_marks_do_not_swallow_rows(table):
         ("", "empty"),
         ("\n \n", "empty"),
         (gzip.compress(("id,a,b\n" + many(500)).encode())[:-30], "cut short"),
-        (CLEAN.encode() + BODY.encode("cp1252"), "partly UTF-8"),
+        (CLEAN.encode() + BODY.encode("cp1252"), "not utf-8 text"),
         (CLEAN.encode() + bytes(8), "zero bytes"),
     ],
     ids=lambda value: str(value)[-24:],
@@ -278,10 +278,36 @@ def test_a_file_that_changes_is_refused(table, tmp_path):
         opened.read()
 
 
-def test_read_text_and_the_encoding_option(tmp_path):
-    path = tmp_path / "model.toml"
-    path.write_bytes("Москва\r\n".encode("cp1251"))
-    assert decoding.read_text(path, "cp1251") == "Москва\n"
-    for encoding, message in (("utf-8", "not text in utf-8: see byte 1"), ("base64", "not an encoding")):
-        with pytest.raises(InputError, match=message):
-            decoding.read_text(path, encoding)
+@pytest.mark.parametrize("encoding", ["cp1252", "mac-roman", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_another_encoding_is_refused_until_it_is_given(table, encoding):
+    saved = CLEAN.replace("\n", "\r\n").encode(encoding)
+    with pytest.raises(InputError, match="not utf-8 text.*--encoding"):
+        table(saved)
+    assert table(saved, encoding=encoding).read().rows() == ROWS
+
+
+@pytest.mark.parametrize("saved_as", ["utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("given", [None, "cp1252", "latin-1"])
+def test_plain_letters_in_utf16_are_not_misread(table, saved_as, given):
+    with pytest.raises(InputError, match="--encoding.*utf-16"):
+        table(("id,a,b\n" + many(5)).encode(saved_as), encoding=given)
+
+
+def test_an_accent_far_down_the_file_is_refused(table):
+    with pytest.raises(InputError, match="not utf-8 text"):
+        table(("id,a,b\n" + many(3000) + "1,é,2\n").encode("cp1252"))
+
+
+def test_a_file_that_is_marked_as_utf8_can_join_others(table):
+    assert table(CLEAN.encode("utf-8-sig"), encoding="cp1252").read().rows() == ROWS
+
+
+def test_what_is_no_encoding_is_refused(table):
+    with pytest.raises(InputError, match="not an encoding"):
+        table(CLEAN, encoding="base64")
+
+
+def test_a_control_file_must_be_utf8(tmp_path):
+    (tmp_path / "model.toml").write_text('formula = "x"', "utf-16")
+    with pytest.raises(InputError, match="Save a control file as UTF-8"):
+        resolve_models(FitOptions, {"encoding": "utf-16"}, tmp_path / "model.toml", None)
