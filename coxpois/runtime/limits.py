@@ -18,9 +18,9 @@ _M_ARENA_MAX = -8  # as in malloc.h
 
 
 def available_memory() -> int:
-    limits = [8 << 30]  # where the system does not say
-    with suppress(AttributeError, ValueError, OSError):
-        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    import psutil
+
+    limits = [psutil.virtual_memory().total]
     if addresses := address_limit():
         limits.append(max(addresses - _LIBRARY_ADDRESSES - usable_cores() * _CORE_ADDRESSES, _LEAST_MEMORY))
     if megabytes := _slurm("MEM_PER_NODE") or _slurm("MEM_PER_CPU") * (_slurm_cores() or 1):

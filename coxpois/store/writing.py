@@ -5,7 +5,6 @@ import dataclasses
 import glob
 import json
 import os
-import sys
 import tempfile
 import zlib
 from collections.abc import Iterator, Sequence
@@ -22,7 +21,7 @@ from coxpois.runtime.interrupts import uninterrupted
 from coxpois.runtime.locks import turn_at
 from coxpois.store import format as store_format
 from coxpois.tables.base import Table
-from coxpois.tables.mended import MendedTable
+from coxpois.tables.normalised import NormalisedTable
 from coxpois.version import __version__
 
 _DRAFT = ".unfinished"
@@ -76,8 +75,8 @@ def _write_table(
 ) -> dict[str, Any]:
     """Write these columns block by block. Returns the table's entry in the manifest."""
     text: set[str] = set()
-    if isinstance(table, MendedTable):  # mended as it is read again, so that importing takes one pass
-        table, text = table.unmended(), table.text
+    if isinstance(table, NormalisedTable):  # normalised as it is read again, so that importing takes one pass
+        table, text = table.as_read(), table.text
     names = list(dict.fromkeys(table.require(name, "the store") for name in wanted))
     # A column with a problem keeps its name, type and error message, but no values.
     with uninterrupted():
@@ -165,36 +164,20 @@ def _draft_of(path: Path) -> Iterator[BinaryIO]:
     if replacing and not (path.is_file() and (store_format.has_mark(path) or not path.stat().st_size)):
         raise InputError(f"{path} exists and is not a coxpois store, so it is left alone. Give --store another name.")
     path.parent.mkdir(parents=True, exist_ok=True)
-    with contextlib.ExitStack() as stack:
-        with turn_at(path):  # or another run could take the draft for abandoned before it is locked
-            _remove_abandoned_drafts(path)
-            descriptor, name = tempfile.mkstemp(_DRAFT, f".{path.name}.", path.parent)
-            stack.callback(Path(name).unlink, missing_ok=True)
-            draft = stack.enter_context(open(descriptor, "r+b", buffering=0))
-            with contextlib.suppress(OSError):  # some shared file systems have no locks
-                _lock(draft)
-        yield draft
-        draft.seek(0)
-        draft.write(store_format.MARK)
-        if replacing:  # a power cut must not cost the earlier store too
-            os.fsync(descriptor)
-        with turn_at(path):
-            draft.close()
+    with turn_at(path):
+        # Any draft that is here now is that of a killed run, and holds private data.
+        for abandoned in path.parent.glob(f".{glob.escape(path.name)}.*{_DRAFT}"):
+            with contextlib.suppress(OSError):  # a colleague's
+                abandoned.unlink()
+        descriptor, name = tempfile.mkstemp(_DRAFT, f".{path.name}.", path.parent)
+        try:
+            with open(descriptor, "r+b", buffering=0) as draft:
+                yield draft
+                draft.seek(0)
+                draft.write(store_format.MARK)
+                if replacing:  # a power cut must not cost the earlier store too
+                    os.fsync(descriptor)
             interrupts.check()
             os.replace(name, path)
-
-
-def _remove_abandoned_drafts(path: Path) -> None:
-    """Delete the drafts of killed runs, which hold private data. A live run's draft is locked, and stays."""
-    for draft in path.parent.glob(f".{glob.escape(path.name)}.*{_DRAFT}"):
-        with contextlib.suppress(OSError):
-            with open(draft, "r+b") as file:
-                _lock(file)
-            draft.unlink()
-
-
-def _lock(file: BinaryIO) -> None:
-    if sys.platform != "win32":  # Windows itself refuses to remove an open file
-        import fcntl
-
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        finally:
+            Path(name).unlink(missing_ok=True)

@@ -174,7 +174,7 @@ def test_a_full_disk_leaves_the_earlier_store(path):
 @posix_only
 def test_what_a_kill_leaves_is_private_refused_and_removed_by_the_next_run(path):
     overwrite_in_a_process(path, "table.fingerprint = lambda: os.kill(os.getpid(), 9)")
-    (draft,) = set(path.parent.iterdir()) - {path}
+    (draft,) = path.parent.glob(".*.unfinished")
     assert draft.stat().st_mode & 0o777 == path.stat().st_mode & 0o777 == 0o600
     with pytest.raises(InputError, match="unfinished"):
         open_store(draft)

@@ -5,20 +5,18 @@ show it to be one of these three.
 """
 
 import hashlib
-import io
 import os
 import re
 import shutil
-import sqlite3
 import tempfile
 import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
@@ -27,6 +25,9 @@ from coxpois.errors import InputError
 from coxpois.messages import listing
 from coxpois.tables.files import import_extra
 from coxpois.tables.names import fold
+
+if TYPE_CHECKING:
+    from pyproj import CRS
 
 _SHAPEFILE, _GEOPACKAGE, _ZIP = b"\x00\x00\x27\x0a", b"SQLite format 3\x00", b"PK\x03\x04"
 _SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
@@ -39,7 +40,7 @@ class Layer:
     name: str
     attributes: pl.DataFrame
     shapes: np.ndarray  # well-known binary, or None, by row
-    system: str | None  # the coordinate system, as well-known text
+    system: "CRS | None"  # the coordinate system, if the file gives one
 
 
 def read_layer(source: Any, level: str, encoding: str | None) -> Layer:
@@ -47,6 +48,7 @@ def read_layer(source: Any, level: str, encoding: str | None) -> Layer:
     require_readable(source)
     path, wanted = _locate(source)
     from pyogrio import raw
+    from pyproj import CRS
 
     try:
         with _plain_copy(path, wanted, level) as file, warnings.catch_warnings():
@@ -55,7 +57,7 @@ def read_layer(source: Any, level: str, encoding: str | None) -> Layer:
             meta, numbers, shapes, columns = raw.read(
                 address, force_2d=True, return_fids=True, datetime_as_string=True, **settings
             )
-            system = _well_known_text(meta["crs"])
+            system = CRS(meta["crs"]).to_2d() if meta["crs"] else None
     except (RuntimeError, zipfile.BadZipFile, zlib.error, EOFError, OSError, UnicodeError) as error:
         raise InputError(
             f"{path.name} cannot be read: {str(error).rstrip('.')}. It may be damaged or cut short; get it again. "
@@ -73,7 +75,7 @@ def read_layer(source: Any, level: str, encoding: str | None) -> Layer:
 
 def require_readable(source: Any) -> None:
     """Refuse a file that is not there, or that the libraries are lacking for."""
-    for module in ("pyogrio", "shapely"):
+    for module in ("pyogrio", "pyproj", "shapely"):
         import_extra(module, "boundaries", _locate(source)[0].name)
 
 
@@ -116,8 +118,8 @@ def _parts(path: Path) -> list[Path]:
     """The file, or all those of its shapefile."""
     if path.suffix.lower() not in _SHAPEFILE_PARTS:
         return [path]
-    beside = (path.with_suffix(suffix) for part in _SHAPEFILE_PARTS for suffix in (part, part.upper()))
-    return [file for file in beside if file.is_file()]
+    siblings = (path.with_suffix(suffix) for part in _SHAPEFILE_PARTS for suffix in (part, part.upper()))
+    return [file for file in siblings if file.is_file()]
 
 
 @contextmanager
@@ -190,17 +192,3 @@ def _series(values: np.ndarray) -> pl.Series:
     if values.dtype != object:
         return pl.Series(values, nan_to_null=True)
     return pl.Series([None if value is None else str(value).strip() for value in values], dtype=pl.String)
-
-
-def _well_known_text(system: str | None) -> str | None:
-    """pyogrio gives a code such as EPSG:5070. A GeoPackage that is written with it spells it out."""
-    from pyogrio import raw
-
-    if not system or "[" in system:
-        return system or None
-    empty = io.BytesIO()
-    raw.write(empty, np.empty(0, object), [], [], driver="GPKG", layer="a", geometry_type="Polygon", crs=system)
-    with closing(sqlite3.connect(":memory:")) as database:
-        database.deserialize(empty.getvalue())
-        query = "select definition from gpkg_spatial_ref_sys join gpkg_contents using (srs_id)"
-        return database.execute(query).fetchone()[0]
