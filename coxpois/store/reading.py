@@ -16,9 +16,8 @@ import polars as pl
 from coxpois.errors import InputError
 from coxpois.messages import count, progress
 from coxpois.store import format as store_format
-from coxpois.tables.base import Labels, Table
-from coxpois.tables.mended import MendedTable
-from coxpois.tables.provenance import Provenance
+from coxpois.tables.base import ColumnLabels, Provenance, Table
+from coxpois.tables.normalised import NormalisedTable
 from coxpois.tables.values import is_text
 
 
@@ -100,7 +99,7 @@ class Store:
         return "\n".join(lines)
 
 
-class StoredTable(MendedTable):
+class StoredTable(NormalisedTable):
     """A table of a store. Another process can be sent it, and opens the store for itself."""
 
     source: "_Blocks"
@@ -114,7 +113,7 @@ class StoredTable(MendedTable):
         names, size = self._usable(columns), self.source.entry["block_rows"]
         self.look_into(names)
         frames = [self.source.block(names, block) for block in range(first // size, -(-end // size))]
-        return self.mend(pl.concat(frames, rechunk=False).slice(first % size, end - first))
+        return self.normalise(pl.concat(frames, rechunk=False).slice(first % size, end - first))
 
     def __getstate__(self) -> dict[str, Any]:
         self.look_into([name for name in self.schema if name not in self.problems])  # once, not in every process
@@ -131,7 +130,7 @@ class _Blocks(Table):
         self.path, self._group, self.entry = path, file[entry["group"]], entry
         self.name, self.height, self.problems = entry["name"], entry["rows"], entry["problems"]
         self.schema = {column["name"]: store_format.restore_type(column) for column in entry["columns"]}
-        self.labels = {name: Labels(**labels) for name, labels in entry.get("labels", {}).items()}
+        self.labels = {name: ColumnLabels(**labels) for name, labels in entry.get("labels", {}).items()}
         self.partial = frozenset(entry.get("partial", ()))
         self.date_format = entry.get("date_format")
         self._positions = {name: position for position, name in enumerate(self.schema)}

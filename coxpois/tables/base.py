@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from coxpois.errors import InputError, did_you_mean
 from coxpois.messages import count, note
 from coxpois.tables.names import fold, tidy_name
-from coxpois.tables.provenance import Provenance
 
 BATCH_ROWS = 250_000
 MOST_COLUMNS = 20_000
@@ -42,11 +42,43 @@ def name_columns(table: str, names: Sequence[str]) -> tuple[dict[str, int], dict
 
 
 @dataclass(frozen=True)
-class Labels:
+class ColumnLabels:
     """What a Stata, SAS, SPSS or R file calls a column, and each of its codes (spelt as by `values.to_labels`)."""
 
     variable: str | None = None
     values: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Maps a table's rows to the lines of its files.
+
+    `sources` holds (unit, name), as in ('line', 'a.csv'). `runs` is (runs, 3), one for each stretch of consecutive
+    lines: its first row in the table (from 0), that row's number in the source (from 1), and the source's index.
+    """
+
+    sources: Sequence[tuple[str, str]]
+    runs: np.ndarray
+
+    @classmethod
+    def rows_of(cls, name: str) -> "Provenance":
+        """For a source whose rows are simply numbered from 1."""
+        return cls([("row", name)], np.array([[0, 1, 0]], np.int64))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Provenance"], heights: Sequence[int]) -> "Provenance":
+        """For tables of these `heights`, stacked in order."""
+        sources: list[tuple[str, str]] = []
+        runs = []
+        for index, part in enumerate(parts):
+            runs.append(part.runs + np.array([sum(heights[:index]), 0, len(sources)]))
+            sources += part.sources
+        return cls(sources, np.concatenate(runs))
+
+    def describe(self, row: int) -> str:
+        first, number, source = self.runs[max(0, int(np.searchsorted(self.runs[:, 0], row, "right")) - 1)]
+        unit, name = self.sources[source]
+        return f"{unit} {number + row - first} of {name}"
 
 
 class Table(ABC):
@@ -60,7 +92,7 @@ class Table(ABC):
     height: int
     problems: dict[str, str]
     in_memory: bool = False
-    labels: Mapping[str, Labels] = MappingProxyType({})
+    labels: Mapping[str, ColumnLabels] = MappingProxyType({})
     partial: frozenset[str] = frozenset()  # columns that some of the table's files lack; each is among the problems
     date_format: str | None = None  # the user's, if some column was read with it
 
@@ -84,10 +116,10 @@ class Table(ABC):
         return name in self.partial
 
     def variable_label(self, name: str) -> str | None:
-        return self.labels.get(name, Labels()).variable
+        return self.labels.get(name, ColumnLabels()).variable
 
     def value_labels(self, name: str) -> dict[str, str]:
-        return dict(self.labels.get(name, Labels()).values)
+        return dict(self.labels.get(name, ColumnLabels()).values)
 
     def provenance(self) -> Provenance:
         return Provenance.rows_of(self.name)

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Iterator
 import polars as pl
 
 from coxpois.messages import count, listing, note
-from coxpois.runtime.repeated_text import by_value
 from coxpois.runtime.threads import side_by_side
 from coxpois.tables.text.numbers import ANY_MISSING
 
@@ -98,9 +97,6 @@ class CodeMatcher:
         self._said = False
 
     def __call__(self, text: pl.Series) -> pl.Series:
-        return by_value(self._stripped, text)
-
-    def _stripped(self, text: pl.Series) -> pl.Series:
         bare = unpadded(text)
         if not self._said and text.count():
             self._compare(text, bare)

@@ -154,13 +154,13 @@ def _walk(folder: Path, found: _Found) -> Iterator[Path]:
             found.others.append(path)
 
 
-def _belongs(folder: Path, beside: Sequence[Path]) -> bool:
+def _belongs(folder: Path, siblings: Sequence[Path]) -> bool:
     """Whether it is a partition such as year=2001, or what Spark writes in place of one file."""
     if "=" in folder.name or _ending(folder) in _KIND_OF_ENDING:
         return True
     names = [path.name for path in _listed(folder)]
     by_spark = "_SUCCESS" in names or any(map(_PART.fullmatch, names))
-    tables = [path for path in beside if _ending(path) != ".txt" and _kind(path)]
+    tables = [path for path in siblings if _ending(path) != ".txt" and _kind(path)]
     copy = re.search(r"(?i)(?<![a-z])(old|backup|bak|copy|archive|te?mp)(?![a-z])", folder.name)
     return by_spark and not copy and (not tables or _shape(folder) in map(_shape, tables))
 

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from itertools import combinations
 
 from coxpois.messages import warn
-from coxpois.tables.base import Labels
+from coxpois.tables.base import ColumnLabels
 from coxpois.tables.names import fold
 
 Coding = tuple[str, dict[str, str]]  # a file's name, and its label for each code
 
 
-def joined_labels(column: str, files: Sequence[tuple[str, Labels]]) -> tuple[Labels, str | None]:
+def joined_labels(column: str, files: Sequence[tuple[str, ColumnLabels]]) -> tuple[ColumnLabels, str | None]:
     """The labels of all these files, the first preferred, and an error message if a label has changed its code."""
     codings: list[Coding] = []
     for name, labels in files:
@@ -18,7 +18,7 @@ def joined_labels(column: str, files: Sequence[tuple[str, Labels]]) -> tuple[Lab
             codings.append((name, labels.values))
     pairs = list(combinations(codings, 2))
     variable = next((labels.variable for _, labels in files if labels.variable), None)
-    joined = Labels(variable, {code: label for _, values in reversed(codings) for code, label in values.items()})
+    joined = ColumnLabels(variable, {code: label for _, values in reversed(codings) for code, label in values.items()})
     if moved := next(filter(None, (moved_label(*pair) for pair in pairs)), None):
         return joined, f"The value labels of '{column}' disagree: {moved}. Recode it alike in every file."
     if reworded := next(filter(None, (_reworded(*pair) for pair in pairs)), None):

@@ -16,10 +16,8 @@ from coxpois.tables.formats.multifile import MultiFileTable
 from coxpois.tables.formats.parquet import ARROW_MAGIC, ARROW_STREAM_MAGIC, PARQUET_MAGIC, ColumnarTable
 from coxpois.tables.formats.r_data import RTable
 from coxpois.tables.formats.sas_stata_spss import StatisticalTable
-from coxpois.tables.mended import MendedTable
+from coxpois.tables.normalised import NormalisedTable
 from coxpois.tables.text.reader import open_text
-
-__all__ = ["Table", "open_table"]
 
 _ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _NOT_READ = {
@@ -42,7 +40,7 @@ def open_table(source: Any, reading: Reading | None = None, label: str = "table"
     table = _open_files(os.fspath(source), reading, label) if is_path else open_frame(source, reading, label)
     if reading.date_format and table.date_format is None:
         note(f"{table.name}: no column is read with --date-format {reading.date_format}.")
-    return MendedTable(table, reading.text)
+    return NormalisedTable(table, reading.text)
 
 
 def _open_files(path: str, reading: Reading, label: str) -> Table:

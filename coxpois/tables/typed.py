@@ -12,8 +12,7 @@ import polars as pl
 
 from coxpois.errors import InputError
 from coxpois.options.groups.reading import Reading
-from coxpois.runtime.repeated_text import by_value
-from coxpois.tables.base import BATCH_ROWS, FIRST_LOOK, Labels, Table, name_columns
+from coxpois.tables.base import BATCH_ROWS, FIRST_LOOK, ColumnLabels, Table, name_columns
 from coxpois.tables.names import fold
 from coxpois.tables.text.dates import digits_in, looks_like_date
 from coxpois.tables.text.infer_types import Conversion, TypeInference, as_typed, evident_date_orders, format_used
@@ -81,10 +80,12 @@ class TypedTable(Table):
             if not (self.schema[name].is_temporal() or self._declared[name].is_temporal()):
                 self._convert(name, Conversion(dtype, lambda series: _text(to_labels(series)).cast(dtype)))
 
-    def declare_labels(self, labels: Mapping[str, Labels]) -> None:
+    def declare_labels(self, labels: Mapping[str, ColumnLabels]) -> None:
         """`labels` goes by the source's own names."""
         self.labels = {
-            name: labels[own] for name, own in self._originals.items() if labels.get(own, Labels()) != Labels()
+            name: labels[own]
+            for name, own in self._originals.items()
+            if labels.get(own, ColumnLabels()) != ColumnLabels()
         }
 
     def _convert(self, name: str, conversion: Conversion) -> None:
@@ -162,7 +163,7 @@ class TypedTable(Table):
 
 
 def _could_be_dates(first: pl.Series) -> bool:
-    """From a column's first few values. Labels such as 'level 12' pass the quick test, but not the true one."""
+    """From a column's first few values. ColumnLabels such as 'level 12' pass the quick test, but not the true one."""
     if not any(map(looks_like_date, first)):
         return False
     inference = TypeInference(None, dates_only=True)
@@ -191,7 +192,7 @@ def _conversion(dtype: pl.DataType) -> Conversion | None:
 
 
 def _text(series: pl.Series) -> pl.Series:
-    return by_value(as_typed, series.cast(pl.String))
+    return as_typed(series.cast(pl.String))
 
 
 def _is_uuid(value: Any) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from coxpois.errors import InputError
 from coxpois.messages import listing
 from coxpois.options.fields import flag
-from coxpois.tables.open import Table
+from coxpois.tables.base import Table
 
 USUAL_NAMES = {
     "start": ("start", "tstart", "sttime"),

@@ -31,11 +31,11 @@ def open_workbook(file: File, reading: Reading, sheet: str | None = None) -> Tex
 
 def _choose_sheet(name: str, book: Any, for_table: str | None, for_run: str | None) -> str:
     names: list[str] = book.sheet_names
-    asked = for_table or for_run
-    if asked and (matches := [sheet for sheet in names if fold(sheet) == fold(asked)]):
+    wanted = for_table or for_run
+    if wanted and (matches := [sheet for sheet in names if fold(sheet) == fold(wanted)]):
         return matches[0]
-    if asked and (for_table or len(names) > 1):
-        raise InputError(f"{name} has no sheet '{asked}'.{did_you_mean(asked, names)} It has: {', '.join(names)}.")
+    if wanted and (for_table or len(names) > 1):
+        raise InputError(f"{name} has no sheet '{wanted}'.{did_you_mean(wanted, names)} It has: {', '.join(names)}.")
     tables = [sheet for sheet in names if _holds_table(book, sheet)] if len(names) > 1 else names
     if len(tables) != 1:
         raise InputError(

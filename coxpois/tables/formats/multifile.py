@@ -11,10 +11,9 @@ from coxpois.errors import InputError
 from coxpois.messages import listing, note
 from coxpois.options.groups.reading import Reading
 from coxpois.tables import single
-from coxpois.tables.base import Labels, Table
+from coxpois.tables.base import ColumnLabels, Provenance, Table
 from coxpois.tables.labels import joined_labels
 from coxpois.tables.names import fold, tidy_name
-from coxpois.tables.provenance import Provenance
 from coxpois.tables.text.infer_types import TypeInference, as_typed, warn_of_merged_codes
 from coxpois.tables.text.reader import TextTable
 from coxpois.tables.values import is_text, to_labels, to_numbers
@@ -89,7 +88,7 @@ class MultiFileTable(Table):
         if partial:
             note(f"{self.name}: these columns are not in every file, so they cannot be used: {listing(partial)}.")
 
-    def _join_labels(self, columns: Sequence[str]) -> dict[str, Labels]:
+    def _join_labels(self, columns: Sequence[str]) -> dict[str, ColumnLabels]:
         joined = {}
         for column in columns:
             if files := [(part.name, part.labels[name]) for part, name in self._having(column) if name in part.labels]:

@@ -10,8 +10,8 @@ import polars as pl
 from coxpois.errors import InputError, did_you_mean
 from coxpois.messages import listing
 from coxpois.options.groups.reading import Reading
-from coxpois.runtime.decoding import guess_text
-from coxpois.tables.base import Labels
+from coxpois.runtime.decoding import decoded
+from coxpois.tables.base import ColumnLabels
 from coxpois.tables.files import File, import_extra
 from coxpois.tables.formats.dataframes import FrameTable
 from coxpois.tables.values import to_labels
@@ -33,7 +33,7 @@ class RTable(FrameTable):
             frames = dict(self._frames(parser.parse_data(file.path.read_bytes()).object))
             chosen = _choose_frame(file.name, list(frames), wanted)
             columns, labels = self._columns(frames[chosen])
-        super().__init__(pl.DataFrame(columns), file.name + f"#{chosen}" * (len(frames) > 1), reading)
+        super().__init__(pl.DataFrame(columns), f"{file.name}#{chosen}" if len(frames) > 1 else file.name, reading)
         self.declare_labels(labels)
 
     def fingerprint(self) -> dict[str, Any]:
@@ -52,7 +52,7 @@ class RTable(FrameTable):
     def _is_frame(self, item: Any) -> bool:
         return item.info.type.name == "VEC" and "data.frame" in self._words(_attributes(item).get("class"))
 
-    def _columns(self, frame: Any) -> tuple[dict[str, pl.Series], dict[str, Labels]]:
+    def _columns(self, frame: Any) -> tuple[dict[str, pl.Series], dict[str, ColumnLabels]]:
         items = [self._column(item) for item in frame.value]
         height = next((len(series) for series in items if series is not None), 0)
         columns, labels = {}, {}
@@ -102,13 +102,13 @@ class RTable(FrameTable):
         series = pl.Series(values.astype(values.dtype.newbyteorder("=")), nan_to_null=True)
         return series.set(pl.Series(np.ma.getmaskarray(item.value)), None)
 
-    def _labels(self, attributes: dict[str, Any]) -> Labels:
+    def _labels(self, attributes: dict[str, Any]) -> ColumnLabels:
         """As haven and Hmisc keep them."""
         variable, values = next(iter(self._words(attributes.get("label"))), None), {}
         if "labels" in attributes and (codes := self._vector(attributes["labels"])) is not None:
             names = self._words(_attributes(attributes["labels"]).get("names"))
             values = {code: name for code, name in zip(to_labels(codes), names, strict=False) if code and name}
-        return Labels(variable or None, values)
+        return ColumnLabels(variable or None, values)
 
     def _words(self, item: Any) -> list[Any]:
         """A character vector, with None for NA; empty for anything else."""
@@ -117,14 +117,15 @@ class RTable(FrameTable):
         return [None if word.value is None else self._decoded(word.value, word.info.gp) for word in item.value]
 
     def _decoded(self, data: bytes, flags: int) -> str:
-        return guess_text(data, "utf-8" if flags & _UTF8 else "cp1252" if flags & _LATIN1 else self._encoding)
+        encoding = "utf-8" if flags & _UTF8 else "cp1252" if flags & _LATIN1 else self._encoding
+        return decoded(data, encoding, self._file.name)
 
 
 def _pairs(item: Any) -> Iterator[tuple[str, Any]]:
     """The names and values in one of R's linked lists."""
     while item is not None and item.info.type.name == "LIST":
         if item.tag is not None:
-            yield guess_text((item.tag.referenced_object or item.tag).value.value), item.value[0]
+            yield (item.tag.referenced_object or item.tag).value.value.decode(errors="replace"), item.value[0]
         item = item.value[1]
 
 

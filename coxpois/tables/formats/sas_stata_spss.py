@@ -11,8 +11,8 @@ import polars as pl
 from coxpois.errors import InputError
 from coxpois.messages import listing, note
 from coxpois.options.groups.reading import Reading
-from coxpois.runtime.decoding import guess_text
-from coxpois.tables.base import Labels
+from coxpois.runtime.decoding import decoded
+from coxpois.tables.base import ColumnLabels
 from coxpois.tables.files import File, import_extra
 from coxpois.tables.formats.dataframes import from_pandas
 from coxpois.tables.formats.time_formats import SAS_DAYS, Meaning, is_sas_time, meaning
@@ -129,7 +129,7 @@ class StatisticalTable(TypedTable):
                 frame = from_pandas(chunk).fill_nan(None).cast({name: self._types[name] for name in columns})
                 yield frame.with_columns(self._recoded(text) for text in frame if text.dtype == pl.String)
 
-    def _stata_labels(self, columns: list[dict[str, Any]]) -> dict[str, Labels]:
+    def _stata_labels(self, columns: list[dict[str, Any]]) -> dict[str, ColumnLabels]:
         if not any(column.get("label") or column.get("value_label_name") for column in columns):
             return {}
         with self._stata_reader() as reader, warnings.catch_warnings(action="ignore", category=UnicodeWarning):
@@ -137,7 +137,7 @@ class StatisticalTable(TypedTable):
         labels = {}
         for column in columns:
             values = sets.get(column.get("value_label_name"), {})
-            labels[column["name"]] = Labels(
+            labels[column["name"]] = ColumnLabels(
                 self._stata_text(variables.get(column["name"], "")) or None,
                 {str(code): self._stata_text(text) for code, text in values.items() if code < _STATA_MISSING},
             )
@@ -145,15 +145,15 @@ class StatisticalTable(TypedTable):
 
     def _stata_text(self, text: str) -> str:
         """Before format 118 a file does not say how its text is encoded, and pandas takes it for Latin-1."""
-        return guess_text(text.encode("latin-1"), self._encoding) if self._old_stata else text
+        return decoded(text.encode("latin-1"), self._encoding, self._file.name) if self._old_stata else text
 
     def _recoded(self, text: pl.Series) -> pl.Series:
         accented = text.filter(text.str.len_bytes() > text.str.len_chars()).unique() if self._old_stata else ()
         return text.replace({value: self._stata_text(value) for value in accented}) if len(accented) else text
 
 
-def _labels(columns: list[dict[str, Any]]) -> dict[str, Labels]:
-    return {each["name"]: Labels(each.get("label") or None, each.get("value_labels") or {}) for each in columns}
+def _labels(columns: list[dict[str, Any]]) -> dict[str, ColumnLabels]:
+    return {each["name"]: ColumnLabels(each.get("label") or None, each.get("value_labels") or {}) for each in columns}
 
 
 def _check_transport_end(file: File, data_bytes: int) -> None:

@@ -11,11 +11,10 @@ import polars as pl
 
 from coxpois.messages import count, note, warn
 from coxpois.options.groups.reading import Reading
-from coxpois.runtime.decoding import find_encoding, utf8_blocks
-from coxpois.tables.base import Table, name_columns
+from coxpois.runtime.decoding import utf8_blocks
+from coxpois.tables.base import Provenance, Table, name_columns
 from coxpois.tables.files import File
 from coxpois.tables.names import fold
-from coxpois.tables.provenance import Provenance
 from coxpois.tables.text import dates
 from coxpois.tables.text.infer_types import (
     Conversion,
@@ -33,8 +32,7 @@ from coxpois.tables.text.sniff import SAMPLE_LINES, find_heading
 
 
 def open_text(file: File, reading: Reading) -> "TextTable":
-    encoding = find_encoding(file.path, reading.encoding)
-    return TextTable(file, lambda: utf8_blocks(file.path, encoding), reading)
+    return TextTable(file, lambda: utf8_blocks(file.path, reading.encoding), reading)
 
 
 class TextTable(Table):
@@ -50,10 +48,10 @@ class TextTable(Table):
         self._width = len(heading.names)
         self._records = Records(self.name, blocks, heading)
         self._positions, self._duplicates = name_columns(self.name, heading.names)
-        asked = set(map(fold, reading.text))
-        self._as_typed = {at for name, at in self._positions.items() if fold(name) in asked}
+        text = set(map(fold, reading.text))
+        self._as_typed = {at for name, at in self._positions.items() if fold(name) in text}
         self.inferences = {
-            name: TypeInference(reading.date_format) for name in self._positions if fold(name) not in asked
+            name: TypeInference(reading.date_format) for name in self._positions if fold(name) not in text
         }
         self._provenance = Provenance([("line" if sheet is None else "row", self.name)], self._scan_rows())
         self._report_left_out()

@@ -51,7 +51,7 @@ def test_codes(typed, cells, read):
 
 
 @pytest.mark.parametrize("dtype", [pl.String, pl.Categorical, pl.Enum(["8003", "NULL", "08003"])])
-def test_codes_are_mended_in_frames_and_in_stores_of_any_block_size(tmp_path, caplog, dtype):
+def test_codes_are_normalised_in_frames_and_in_stores_of_any_block_size(tmp_path, caplog, dtype):
     caplog.set_level(logging.INFO, "coxpois")
     table = open_table(pl.DataFrame({"x": pl.Series(["8003", "NULL", "08003"], dtype=dtype)}))
     write_store(tmp_path / "a.h5", table, [], rows=1)

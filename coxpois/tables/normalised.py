@@ -10,16 +10,15 @@ import polars as pl
 from coxpois.message_parts import Message, Private
 from coxpois.messages import warn
 from coxpois.tables import codes, single
-from coxpois.tables.base import BATCH_ROWS, Table
+from coxpois.tables.base import BATCH_ROWS, Provenance, Table
 from coxpois.tables.names import fold
-from coxpois.tables.provenance import Provenance
 from coxpois.tables.text.dates import COMPACT, parse_dates
 from coxpois.tables.values import is_text, to_labels
 
-Mend = Callable[[pl.Series], pl.Series]
+Normaliser = Callable[[pl.Series], pl.Series]
 
 
-class MendedTable(Table):
+class NormalisedTable(Table):
     """`source`, with singles as doubles and with codes that lost their zeros made whole.
 
     The columns that `text` names are text, and are left as typed. A column is looked into when it is first read.
@@ -30,45 +29,47 @@ class MendedTable(Table):
         self.name, self.height, self.in_memory = source.name, source.height, source.in_memory
         self.problems, self.partial, self.labels = dict(source.problems), source.partial, dict(source.labels)
         self.date_format, self.schema = source.date_format, dict(source.schema)
-        asked = set(map(fold, text))
-        self.text = {name for name in self.schema if fold(name) in asked}
-        self._mends: dict[str, Mend | None] = {}
+        folded = set(map(fold, text))
+        self.text = {name for name in self.schema if fold(name) in folded}
+        self._normalisers: dict[str, Normaliser | None] = {}
         for name, dtype in source.schema.items():
             if name in self.text:
-                self.schema[name], self._mends[name] = (dtype, None) if is_text(dtype) else (pl.String(), to_labels)
+                self.schema[name], self._normalisers[name] = (
+                    (dtype, None) if is_text(dtype) else (pl.String(), to_labels)
+                )
             elif dtype == pl.Float32:
-                self.schema[name], self._mends[name] = pl.Float64(), single.restored
+                self.schema[name], self._normalisers[name] = pl.Float64(), single.restored
             elif isinstance(dtype, pl.Enum):
-                self._mend_levels(name, dtype.categories)
+                self._normalise_levels(name, dtype.categories)
 
-    def unmended(self) -> "MendedTable":
+    def as_read(self) -> "NormalisedTable":
         """The same table with the source's own values, which take no pass to look into."""
         table = copy.copy(self)
-        table.schema, table._mends = dict(self.source.schema), dict.fromkeys(self.schema)
+        table.schema, table._normalisers = dict(self.source.schema), dict.fromkeys(self.schema)
         return table
 
     def pieces(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
         self.look_into(columns)
-        return map(self.mend, self.source.pieces(columns, rows))
+        return map(self.normalise, self.source.pieces(columns, rows))
 
-    def mend(self, frame: pl.DataFrame) -> pl.DataFrame:
-        mended = [mend(frame[name]) for name in frame.columns if (mend := self._mends[name])]
-        return frame.with_columns(mended) if mended else frame
+    def normalise(self, frame: pl.DataFrame) -> pl.DataFrame:
+        changed = [normaliser(frame[name]) for name in frame.columns if (normaliser := self._normalisers[name])]
+        return frame.with_columns(changed) if changed else frame
 
     def look_into(self, columns: Sequence[str]) -> None:
         """Decide what each of these columns needs."""
-        names = [name for name in columns if name not in self._mends]
+        names = [name for name in columns if name not in self._normalisers]
         for sample in self.source.first_look(names) if names else ():
-            name, mend = sample.name, None
+            name, normaliser = sample.name, None
             if sample.dtype.is_numeric() or sample.dtype == pl.String:
                 self._warn_of_dates(sample)
             if sample.dtype == pl.Float64 and single.is_widened(sample):
-                mend = single.restored
+                normaliser = single.restored
             elif sample.dtype == pl.String and self.height and codes.has_codes(sample):
                 sound = codes.have_one_length(frame[name] for frame in self.source.batches([name], BATCH_ROWS))
                 spellings = {} if sound else codes.respellings(self._where(name), partial(self._spellings, name))
-                mend = partial(_respelt, spellings, pl.String()) if spellings else None
-            self._mends[name] = mend
+                normaliser = partial(_respelt, spellings, pl.String()) if spellings else None
+            self._normalisers[name] = normaliser
 
     def is_blank(self, name: str) -> bool:
         return self.source.is_blank(name)
@@ -84,11 +85,11 @@ class MendedTable(Table):
         for frame in self.source.batches([name], BATCH_ROWS):
             yield frame[name].unique()
 
-    def _mend_levels(self, name: str, levels: pl.Series) -> None:
-        self._mends[name] = None
+    def _normalise_levels(self, name: str, levels: pl.Series) -> None:
+        self._normalisers[name] = None
         if spellings := codes.respellings(self._where(name), lambda: [levels]):
             dtype = pl.Enum(_respelt(spellings, pl.String(), levels).drop_nulls().unique(maintain_order=True))
-            self.schema[name], self._mends[name] = dtype, partial(_respelt, spellings, dtype)
+            self.schema[name], self._normalisers[name] = dtype, partial(_respelt, spellings, dtype)
 
     def _where(self, name: str) -> str:
         return f"Column '{name}' of {self.name}"
