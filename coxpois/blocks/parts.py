@@ -21,7 +21,6 @@ from coxpois.cohort.linked_rows import StoredChunks
 from coxpois.cohort.plan import Plan
 from coxpois.cohort.scan import EventTimes
 from coxpois.errors import InputError
-from coxpois.runtime.early_zeros import EarlyZeros, touched_zeros
 from coxpois.runtime.threads import Pool, for_each, side_by_side
 from coxpois.runtime.workers import Workers
 
@@ -44,7 +43,6 @@ class PartBuilder:
     sizes: BlockSizes
     shelf: Shelf
     sorts: dict[Hashable, SortedPart] | None  # if the cohort is one part: its latest sort, for the next model
-    room: EarlyZeros | None  # likewise: memory for its x
 
     def build(
         self, parts: StoredChunks, spanning: Sequence[int], workers: Workers, at_once: int, release: bool
@@ -115,11 +113,8 @@ def _centres(builder: PartBuilder, stored: StoredChunks, _: Pool) -> tuple[int, 
 
 def _blocks(builder: PartBuilder, stored: StoredChunks, pool: Pool) -> Built:
     (rows, part), width = builder.read(stored), builder.covariates.x_width
-    _, design, x = side_by_side(
-        partial(part.sort, builder.sizes, width),
-        partial(_Design, builder.covariates, rows, part),
-        partial(touched_zeros, rows.height, width, builder.room),
-    )
+    _, design = side_by_side(partial(part.sort, builder.sizes, width), partial(_Design, builder.covariates, rows, part))
+    x = np.zeros((rows.height, width))
     design.covariates.fill_x(x, rows, part.position, part.stratum, design.centre)
     del rows
 

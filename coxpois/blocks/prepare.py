@@ -3,6 +3,7 @@
 The cohort is left as it was, unless its last model releases it. `PreparedCohort.why_not_shared` says which it serves.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,25 +14,29 @@ from coxpois.blocks.design_matrix import Covariates, locating
 from coxpois.blocks.index import BlockIndex
 from coxpois.blocks.layout import BlockSizes
 from coxpois.blocks.parts import PartBuilder
-from coxpois.blocks.percentiles import PERCENTILES as PERCENTILES
-from coxpois.blocks.percentiles import percentiles
 from coxpois.cohort.cells import rescaled_counts
 from coxpois.cohort.chunks import rows_in_hand
 from coxpois.cohort.cluster_tree import Tree
 from coxpois.cohort.columns import ROW
 from coxpois.cohort.independence import check_counted_events, is_robust, with_design
+from coxpois.cohort.linked_rows import LinkedRows
 from coxpois.cohort.plan import Plan
 from coxpois.cohort.prepare import PreparedCohort
 from coxpois.cohort.problems import Problems
 from coxpois.cohort.scan import Counts, EventTimes
 from coxpois.formula import Encoding, learn
 from coxpois.messages import Warnings, stage
-from coxpois.runtime.early_zeros import EarlyZeros
-from coxpois.runtime.memory import Budget, row_bytes
+from coxpois.runtime.memory import Budget
 from coxpois.runtime.partitions import Buckets
+from coxpois.runtime.percentiles import weighted_percentiles
 from coxpois.runtime.scratch import Scratch
+from coxpois.runtime.streaming_quantiles import MOST_HELD
 from coxpois.runtime.threads import Pool
 from coxpois.runtime.workers import Workers
+from coxpois.tables.names import fold
+from coxpois.tables.values import to_numbers
+
+PERCENTILES = np.linspace(0, 1, 201)
 
 
 @dataclass
@@ -57,13 +62,6 @@ class PreparedData:
     budget: Budget
 
 
-def room_for_x(plan: Plan, budget: Budget) -> EarlyZeros:
-    """It is made ready while the rows are checked, if all will be fitted in memory. The guess is a column a term."""
-    rows, width = plan.primary.height, sum(not plan.varies(term.variables) for term in plan.formula.terms)
-    whole = not plan.conditions and rows * (row_bytes(len(plan.columns)) + 8 * width) <= budget.share(0.4)
-    return EarlyZeros(rows * width if whole else 0)
-
-
 def learn_encoding(cohort: PreparedCohort, plan: Plan, problems: Problems) -> Encoding | None:
     """The formula's levels and knots, from all the rows. None if there are no rows, or it adds to `problems`."""
     if reason := cohort.why_not_shared(plan):
@@ -86,18 +84,17 @@ def build_blocks(
     *,
     release: bool,
     cluster: Workers | None = None,
-    room: EarlyZeros | None = None,
 ) -> PreparedData:
     """Encode the rows and cut them into blocks, a part of the cohort at a time.
 
     `release` is for the cohort's last model: its rows are freed as they become blocks. The parts are built on
-    `cluster` if there is one, and otherwise on the pool. `room` is from `room_for_x`.
+    `cluster` if there is one, and otherwise on the pool.
     """
     event_times, budget, rows, width = cohort.event_times, cohort.budget, cohort.counts.rows, len(encoding.names)
     assert event_times is not None
     workers = cluster or Workers(pool)
     with stage("encode"):
-        shares = percentiles(cohort, plan, encoding, workers)
+        shares = _percentiles(cohort, plan, encoding, workers)
     most_times = np.diff(event_times.bounds).max()
     budget.require(most_times * event_time_bytes(width), 0.5, "the event times of the largest stratum")
     budget.require(cohort.leaves.height * (width + 2) * 8 * 10, 0.5, "so many clusters")
@@ -110,8 +107,6 @@ def build_blocks(
     size, at_once = (rows, 1) if in_memory else workers.partition_rows(rows_in_hand(budget, each_row), rows)
     if not in_memory:
         cohort.rows.sorts.clear()
-        if room:
-            room.close()
     with stage("sort"):
         parts, spanning = cohort.rows.by_stratum(event_times, size, workers, cohort.at_once, release)
     shelf = Shelf(scratch, budget.total if in_memory else budget.share(0.25))
@@ -119,7 +114,6 @@ def build_blocks(
     builder = PartBuilder(
         cohort.plan, cohort.exposures, event_times, cohort.leaves, [level.of_leaf for level in levels], robust_column,
         scale, covariates, BlockSizes.within(budget, rows, width), shelf, cohort.rows.sorts if in_memory else None,
-        room if in_memory else None,
     )  # fmt: skip
     block_cache, block_index = BlockCache(scratch, pool, budget.share(0.5)), BlockIndex(event_times, len(cohort.leaves))
     with stage("blocks"):
@@ -170,3 +164,30 @@ def _weight_factor(cohort: PreparedCohort, plan: Plan, encoding: Encoding) -> fl
 def event_time_bytes(width: int) -> int:
     """Memory for one event time of a stratum that spans blocks: its sums, and those of the blocks being computed."""
     return 8 * 6 * (width + 8)
+
+
+def _percentiles(cohort: PreparedCohort, plan: Plan, encoding: Encoding, workers: Workers) -> dict[str, np.ndarray]:
+    """Weighted by person-time, for the increments and curves that are asked for now or may be asked of the fit later.
+
+    The cohort keeps them for its other models.
+    """
+    options, known = plan.options, cohort.percentiles
+    quartiles = {fold(name) for name, increment in options.per.items() if increment == "iqr"}
+    wanted = [name for name in plan.formula.variables if fold(name) in quartiles]
+    wanted += [plan.variable(name, "--curve") for name in options.curve]
+    wanted += [name for term in encoding.terms for name in term.variables if term.is_spline_of(name)]
+    for secondary, exposure in zip(plan.secondaries, cohort.exposures, strict=True):
+        wanted += [name for name in secondary.variables if name in plan.formula.variables and not exposure.personal]
+    wanted = [name for name in dict.fromkeys(wanted) if plan.schema[name].is_numeric() and cohort.counts.person_time]
+    new, at_once = [name for name in wanted if name not in known], cohort.budget.share(0.3) // (100 * MOST_HELD)
+    known.update(
+        zip(new, workers.map("Finding percentiles", _percentiles_of, cohort.rows, new, len(new), at_once), strict=True)
+    )
+    return {name: known[name] for name in wanted}
+
+
+def _percentiles_of(rows: LinkedRows, name: str, _: Pool) -> np.ndarray:
+    def passes() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        return ((to_numbers(values).to_numpy(), time) for values, time in rows.by_person_time(name))
+
+    return weighted_percentiles(passes, PERCENTILES.tolist())

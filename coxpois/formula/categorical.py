@@ -11,7 +11,6 @@ from coxpois.errors import InputError, did_you_mean
 from coxpois.formula.ast import Node
 from coxpois.formula.evaluate import Evaluator
 from coxpois.formula.limits import MOST_LEVELS, BadValue, first_and_count, shorten
-from coxpois.runtime.repeated_text import distinct_values, repeated
 from coxpois.tables.values import is_text, to_labels, to_numbers
 
 Frames = Iterable[tuple[pl.DataFrame, np.ndarray | None]]
@@ -69,7 +68,7 @@ def learn_levels(name: str, node: Node, frames: Frames, declared: Sequence[Any] 
     typos = _Typos(name)
     for frame, counts in frames:
         series = Evaluator(name, frame).series(node)
-        distinct = distinct_values(series)
+        distinct = series.unique()
         if bare and node.op == "column" and series.dtype == pl.String:
             typos.add(frame, series, distinct, counts)
         if declared is not None:
@@ -160,8 +159,6 @@ def _number(text: str) -> float:
 
 def _codes(series: pl.Series, levels: Sequence[str]) -> np.ndarray:
     """Each row's index in `levels`, or -1: (rows,) int16."""
-    if few := repeated(series):
-        return _codes(few.values, levels).take(few.codes)
     if series.dtype == pl.String:
         return series.cast(pl.Enum(levels), strict=False).to_physical().cast(pl.Int16).fill_null(-1).to_numpy()
     if isinstance(series.dtype, pl.Enum):

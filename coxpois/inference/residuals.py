@@ -17,7 +17,6 @@ from coxpois.inference.poisson import cell_residuals
 from coxpois.messages import progress, stage
 from coxpois.risk.block_terms import FittedRows
 from coxpois.risk.jobs import ScoresNetOfEffects
-from coxpois.runtime.early_zeros import touched_zeros
 from coxpois.runtime.scratch import Scratch
 from coxpois.runtime.threads import Pool, for_each
 from coxpois.runtime.workers import Workers
@@ -137,7 +136,7 @@ class Residuals:
         if (name, number) in self._ordered:
             return self._ordered[name, number]
         first, end = self.firsts[number : number + 2]
-        out = touched_zeros(end - first, width)
+        out = np.zeros((end - first, width))
 
         def place(lines: _Lines) -> None:
             out[lines.of_range("row", number) - first] = lines.of_range(name, number)

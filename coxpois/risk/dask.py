@@ -37,7 +37,7 @@ class _Opaque:
 
 @functools.cache
 def _one_thread() -> Pool:
-    return Pool(1, spares=False).__enter__()  # BLAS stays at one thread: the worker has threads of its own
+    return Pool(1).__enter__()  # BLAS stays at one thread: the worker has threads of its own
 
 
 def _partition(task: _Opaque) -> Any:

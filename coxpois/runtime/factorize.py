@@ -7,12 +7,11 @@ import polars as pl
 
 from coxpois.runtime.arrays import read_only
 from coxpois.runtime.jit import kernel
-from coxpois.runtime.repeated_text import repeated
-from coxpois.runtime.text_views import SCRAMBLE
 from coxpois.runtime.threads import for_each, in_shares
 
 Codes = tuple[np.ndarray, np.ndarray]  # each row's code, and a row that has each code
 _CODE = "__code"  # a column that exists only within `lookup`
+_SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio: a product's high bits depend on all the key's
 
 
 def factorize(frame: pl.DataFrame, columns: Sequence[str]) -> tuple[np.ndarray, pl.DataFrame]:
@@ -30,9 +29,6 @@ def factorize(frame: pl.DataFrame, columns: Sequence[str]) -> tuple[np.ndarray, 
 def _ranks(series: pl.Series) -> Codes:
     """Each value's rank among the distinct values, from 0, and a row that has each rank."""
     series = series.to_physical()
-    if few := repeated(series):
-        ranks, examples = _ranks(few.values)
-        return ranks.take(few.codes), few.rows[examples]
     if (values := _whole_numbers(series)) is not None:
         low, high = int(values.min()), int(values.max())
         if high - low < 1 << 62:
@@ -90,7 +86,7 @@ def _number_keys(keys: np.ndarray, bits: int, table: np.ndarray, codes: np.ndarr
     """`_first_seen`, by a hash table of 2^bits lines: a key, and its code + 1. Returns the count, or -1 if it fills."""
     count = 0
     for k in range(len(keys)):
-        slot = (keys[k] * SCRAMBLE) >> np.uint64(64 - bits)
+        slot = (keys[k] * _SCRAMBLE) >> np.uint64(64 - bits)
         while table[slot, 1] and table[slot, 0] != keys[k]:
             slot = (slot + np.uint64(1)) & np.uint64(len(table) - 1)
         if not table[slot, 1]:

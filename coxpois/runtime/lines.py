@@ -13,8 +13,6 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from coxpois.runtime.threads import passing_zeros
-
 PATCH = 8  # doubles in a cache line, and in the widest vector register
 _AHEAD = 1024  # values: far enough on that they arrive from memory before their turn
 _STRIP = 3  # vectors across a patch of sums: with more, the registers would not hold them all
@@ -24,7 +22,7 @@ inlined: Any = intrinsic  # numba itself gives such a function its first argumen
 
 def aligned_zeros(rows: int, width: int) -> np.ndarray:
     """They begin where a cache line does, so that no vector of PATCH values lies across two."""
-    spare = passing_zeros(rows * width + PATCH)
+    spare = np.zeros(rows * width + PATCH)
     skipped = -spare.ctypes.data // spare.itemsize % PATCH
     return spare[skipped : skipped + rows * width].reshape(rows, width)
 

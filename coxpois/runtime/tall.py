@@ -40,7 +40,7 @@ def inner(weight: np.ndarray, left: np.ndarray, right: np.ndarray) -> float:
     return float(sum(in_shares(lambda at: weight[at] @ np.einsum("ij,ij->i", left[at], right[at]), *left.shape)))
 
 
-def beside(parts: Sequence[np.ndarray], scale: np.ndarray) -> np.ndarray:
+def scaled_hstack(parts: Sequence[np.ndarray], scale: np.ndarray) -> np.ndarray:
     """The parts side by side, each `scaled`."""
     edges = np.cumsum([0, *(part.shape[1] for part in parts)])
     out = np.empty((len(parts[0]), edges[-1]))

@@ -11,11 +11,9 @@ from contextvars import copy_context
 from itertools import pairwise
 from typing import Any, Generic, Self, TypeVar
 
-import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from coxpois.runtime.limits import usable_cores
-from coxpois.runtime.spares import Spares
 
 T = TypeVar("T")
 _LEAST_SHARE = 200_000  # values: fewer are done sooner than another thread wakes
@@ -43,20 +41,16 @@ class cached(Generic[T]):
 class Pool:
     """Maps in order. Outside its `with` block it runs everything on the calling thread."""
 
-    def __init__(self, threads: int | None = None, spares: bool = True) -> None:
-        """With `spares` it keeps the memory of `passing_zeros` until its `with` block ends."""
+    def __init__(self, threads: int | None = None) -> None:
         self.threads = threads or usable_cores()
         self._executor: ThreadPoolExecutor | None = None
         self._depth = 0
         self._stack = ExitStack()
-        self.spares = Spares() if spares else None
 
     def __enter__(self) -> Self:
         if self._depth == 0:
             self._stack.enter_context(_blas().limit(limits=1, user_api="blas"))
             self._stack.callback(setattr, _here, "pool", getattr(_here, "pool", None))
-            if self.spares:
-                self._stack.callback(self.spares.close)
             _here.pool = self
             if self.threads > 1:
                 self._executor = ThreadPoolExecutor(self.threads, "coxpois", setattr, (_here, "pool", self))
@@ -82,18 +76,6 @@ class Pool:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
-
-
-def passing_zeros(size: int) -> np.ndarray:
-    """(size,) zeros for an array that is made and dropped again and again, in memory that this thread's pool keeps."""
-    pool = getattr(_here, "pool", None)
-    return pool.spares.zeros(size) if pool and pool.spares else np.zeros(size)
-
-
-def in_background(task: Callable[[], T]) -> Future[T] | None:
-    """Start a task that may as well be left undone, if this thread's pool has other threads."""
-    pool = getattr(_here, "pool", None)
-    return None if pool is None or pool._executor is None else pool._executor.submit(task)
 
 
 def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:

@@ -11,9 +11,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::coxpois.FitWarning")
 
 
 @pytest.mark.parametrize("options", [{}, {"window": {"pm25": "24"}, "gaps": "drop"}, {"gaps": "carry"}])
-@pytest.mark.parametrize("long_from", [2, 50_000])  # the rows from which text is worked on by value
-def test_the_order_of_a_secondary_table_changes_nothing(options, long_from, monkeypatch):
-    monkeypatch.setattr("coxpois.runtime.repeated_text._FEWEST_ROWS", long_from)
+def test_the_order_of_a_secondary_table_changes_nothing(options):
     cohort = coxpois.simulate(1500, covariates=1, strata=2, cities=14, zips=14)
     padded = pl.col("city").cast(pl.String).str.zfill(3)  # without their zeros, these are no longer sorted
     people, pm = cohort.acs.with_columns(padded), cohort.pm.with_columns(padded)

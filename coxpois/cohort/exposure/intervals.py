@@ -1,8 +1,8 @@
 """A secondary table as checked, sorted intervals, ready to be linked."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
@@ -17,12 +17,10 @@ from coxpois.cohort.sentinels import Extremes, warn_of_sentinels, watch
 from coxpois.cohort.validate_rows import checked_numbers, measured, without_nan
 from coxpois.message_parts import Message, Tally
 from coxpois.messages import Warnings
-from coxpois.runtime.factorize import continues, factorize
-from coxpois.runtime.repeated_text import repeated
+from coxpois.runtime.factorize import continues
 from coxpois.tables.names import fold
 from coxpois.tables.values import common_key, to_numbers
 
-Labels = dict[str, pl.Series]  # by key column, its distinct values
 _MOMENT = 8  # margins for ties: long enough that a time so much earlier is not tied
 
 
@@ -105,18 +103,6 @@ class Exposure:
         keys = {key: convert(frame[name]) for key, convert, name in parts}
         return pl.DataFrame(keys or None, height=frame.height)
 
-    def _own_keys(self, frame: pl.DataFrame, labels: Labels | None) -> Iterator[pl.Series]:
-        """The same of this table's rows. Given `labels` to fill, a long column of text comes as positions in them."""
-        for key, convert, name in zip(self.keys, self._converters, self.roles.keys, strict=True):
-            if labels is None or (few := repeated(frame[name])) is None:
-                yield convert(frame[name]).alias(key)
-                continue
-            values = convert(few.values).alias(key)
-            positions, known = factorize(values.to_frame(), [key])
-            labels[key] = known[key]
-            numbers = pl.Series(key, positions.astype(np.uint16).take(few.codes))
-            yield numbers.set(numbers == 0, None) if values.has_nulls() else numbers  # a blank sorts first
-
     def link_keys(self, frame: pl.DataFrame) -> pl.DataFrame:
         """The columns by which primary rows find their series: the keys, and MOVER where windows follow people."""
         keys = self.keys_of(frame)
@@ -125,8 +111,8 @@ class Exposure:
     def describe_key(self, frame: pl.DataFrame, position: int) -> str:
         return ", ".join(f"{name} {label(frame, name, position)}" for name in self.roles.primary_keys) or "everyone"
 
-    def clean(self, frame: pl.DataFrame, first_row: int, labels: Labels | None = None) -> pl.DataFrame:
-        """A batch's usable rows, as the keys, START, STOP, LINE and the variables. `labels` is for `_own_keys`."""
+    def clean(self, frame: pl.DataFrame, first_row: int) -> pl.DataFrame:
+        """A batch's usable rows, as the keys, START, STOP, LINE and the variables."""
         table, roles = self.table, self.roles
         start, stop = map(self.plan.clock, self._bounds(frame, first_row))
         known = ~np.isnan(start) | (not roles.period)  # a period that is not, is refused already
@@ -142,7 +128,8 @@ class Exposure:
             else frame[name]
             for name in self.secondary.variables
         ]
-        keys = list(self._own_keys(frame, labels))
+        parts = zip(self.keys, self._converters, roles.keys, strict=True)
+        keys = [convert(frame[name]).alias(key) for key, convert, name in parts]
         with np.errstate(invalid="ignore"):
             length = stop - start
         for kind, bad, cure in (
@@ -282,13 +269,9 @@ class Exposure:
         return Intervals(frame, distinct, np.append(begins, frame.height))
 
     def load_broadcast(self) -> None:
-        labels: Labels = {}  # movers' series are joined to these rows, so for them the keys stay as they are
-        frame = self.clean(self.table.read(self.secondary.columns), 0, None if self.follows_movers else labels)
-        frame = self.sorted(frame)
+        frame = self.sorted(self.clean(self.table.read(self.secondary.columns), 0))
         self.raw = frame if self.follows_movers else None
-        found = self.index(self.averaged(frame))
-        keys = found.keys.with_columns(values.gather(found.keys[key]) for key, values in labels.items())
-        self.broadcast = replace(found, keys=keys)
+        self.broadcast = self.index(self.averaged(frame))
 
     def intervals(self, partitioned: pl.DataFrame | None) -> Intervals:
         """The broadcast intervals together with those that came with a chunk."""

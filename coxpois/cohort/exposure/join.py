@@ -17,7 +17,6 @@ from coxpois.cohort.exposure.intervals import Exposure, Intervals
 from coxpois.cohort.plan import Plan
 from coxpois.runtime.arrays import read_only
 from coxpois.runtime.factorize import bounds, factorize, lookup
-from coxpois.runtime.gathering import gathered
 from coxpois.runtime.threads import cached, in_shares, side_by_side
 
 _LOCATING_COST = 10  # of a row, in values
@@ -41,7 +40,8 @@ class _Sources:
     def gather(self, intervals: np.ndarray | slice) -> pl.DataFrame:
         columns: list[pl.Series] = []
         for frame, rows in self.frames:
-            columns.extend(gathered(frame, rows[intervals]))
+            positions = pl.Series(rows[intervals]).cast(pl.get_index_type(), strict=False)  # a gap gives a blank
+            columns.extend(frame[positions])
         return with_computed(self.plan.computed, pl.DataFrame(columns))
 
     @cached
