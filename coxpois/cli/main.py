@@ -15,6 +15,8 @@ from coxpois.runtime import interrupts
 def main(arguments: Sequence[str] | None = None) -> int:
     """Without `arguments` it is the whole process, and takes charge of its signals and streams."""
     output = guard_streams() if arguments is None else None
+    if arguments is None:  # Python would search all that is loaded for cycles, several times while libraries load
+        gc.set_threshold(*gc.get_threshold()[:2], 100)
     try:
         with interrupts.watching() if arguments is None else nullcontext():
             from coxpois.cli.run import FAILED, run
