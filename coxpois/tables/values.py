@@ -11,7 +11,6 @@ from coxpois.tables.base import Table
 from coxpois.tables.codes import CodeMatcher, unpadded
 from coxpois.tables.text.dates import first_non_date
 
-DAYS_PER_YEAR = 365.25
 _TICKS_PER_DAY = {"ms": 86_400_000, "us": 86_400_000_000, "ns": 86_400_000_000_000}
 _WHOLE_NUMBER = r"^\+?(-?)0*([0-9]+)(?:\.0*)?$"
 

@@ -16,7 +16,7 @@ from coxpois.output.formatting import p_text, test_text
 from coxpois.output.plots.axes import axis, ratio_axis
 from coxpois.output.plots.chart import ORANGE, PALE_GREY, Area, Chart, Dots, Line, Mark, horizontal_line
 from coxpois.output.wording import BIRTH, measure, time_unit
-from coxpois.tables.values import DAYS_PER_YEAR
+from coxpois.runtime.units import DAYS_PER_YEAR
 
 _BINS = 30
 
