@@ -12,6 +12,7 @@ from coxpois.cohort.plan import Plan, Secondary
 from coxpois.cohort.problems import time_label
 from coxpois.cohort.roles import SecondaryRoles
 from coxpois.errors import InputError
+from coxpois.runtime.units import DAYS_PER_YEAR
 from coxpois.tables.open import open_table
 from coxpois.tables.values import to_numbers
 
@@ -24,7 +25,7 @@ def parse_time(text: str, option: str, dates: bool, origin: bool) -> float:
         if dates and not origin:
             time = np.datetime64(text, "s").astype(int) / 86400 if re.match(r"\d{4}-\d\d-\d\d", text) else np.nan
         else:
-            time = float(text[:-1]) * 365.25 if dates and text.lower().endswith("y") else float(text)
+            time = float(text[:-1]) * DAYS_PER_YEAR if dates and text.lower().endswith("y") else float(text)
     except ValueError:
         time = np.nan
     if not np.isfinite(time):

@@ -22,7 +22,7 @@ from coxpois.errors import InputError
 from coxpois.options.fields import flag
 from coxpois.options.fit import FitOptions
 from coxpois.runtime.factorize import codes_in
-from coxpois.tables.open import Table
+from coxpois.tables.base import Table
 from coxpois.tables.values import to_numbers
 
 _NO_TIMES = "cells have no times of their own. Put age or period in --strata or in the formula"

@@ -21,7 +21,7 @@ from coxpois.cohort.plan import Plan
 from coxpois.runtime.memory import Budget, row_bytes
 from coxpois.runtime.partitions import hash_buckets
 from coxpois.runtime.workers import Workers
-from coxpois.tables.open import Table
+from coxpois.tables.base import Table
 from coxpois.tables.values import common_key
 
 _BROADCAST_SHARE = 0.15  # of the budget, for secondary tables that are held whole

@@ -14,9 +14,8 @@ from coxpois.cohort.plan import Plan
 from coxpois.errors import InputError
 from coxpois.formula.expression import Expression
 from coxpois.formula.scenario import Scenario, changed_columns, parse_scenario
-from coxpois.tables.base import Table
+from coxpois.tables.base import Provenance, Table
 from coxpois.tables.names import fold, tidy_name
-from coxpois.tables.provenance import Provenance
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,9 +12,8 @@ from coxpois.errors import InputError
 from coxpois.messages import count, listing, note
 from coxpois.options.fit import FitOptions
 from coxpois.options.groups.tables import OFF
-from coxpois.tables.base import Table
+from coxpois.tables.base import Provenance, Table
 from coxpois.tables.names import fold
-from coxpois.tables.provenance import Provenance
 from coxpois.tables.usual_names import USUAL_NAMES
 from coxpois.tables.values import common_key
 

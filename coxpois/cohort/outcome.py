@@ -10,9 +10,9 @@ import polars as pl
 from coxpois.errors import InputError
 from coxpois.message_parts import Message, Tally
 from coxpois.messages import count, listing, note, warn
+from coxpois.tables.base import Table
 from coxpois.tables.codes import unpadded
 from coxpois.tables.names import fold
-from coxpois.tables.open import Table
 from coxpois.tables.values import common_key, is_text, to_labels, to_numbers
 
 _YES, _NO = {"1", "true", "yes"}, {"0", "false", "no"}

@@ -20,10 +20,9 @@ from coxpois.formula.where import Condition, parse_where
 from coxpois.messages import listing, note
 from coxpois.options.fields import declared_with, flag
 from coxpois.options.fit import FitOptions
-from coxpois.runtime.repeated_text import distinct_values
-from coxpois.tables.mistaken import is_mistyped, refuse_digits_of_dates, refuse_spoilt_measurement
+from coxpois.tables.base import Table
+from coxpois.tables.checks import is_mistyped, refuse_digits_of_dates, refuse_spoilt_measurement
 from coxpois.tables.names import fold
-from coxpois.tables.open import Table
 from coxpois.tables.single import common_precision
 from coxpois.tables.usual_names import MOST_DEFAULT_LEVELS, is_code
 
@@ -337,7 +336,7 @@ def _why_no_covariate(table: Table, name: str) -> str | None:
         return None
     levels: set[str] = set()
     for frame in table.batches([name]):
-        levels.update(distinct_values(frame[name]).drop_nulls().head(MOST_DEFAULT_LEVELS + 1))
+        levels.update(frame[name].unique().drop_nulls().head(MOST_DEFAULT_LEVELS + 1))
         if len(levels) > MOST_DEFAULT_LEVELS:
             return None if is_mistyped(table, name) else f"text of over {MOST_DEFAULT_LEVELS} levels"
     return None

@@ -10,8 +10,8 @@ from coxpois.errors import InputError
 from coxpois.options.fields import flag
 from coxpois.options.fit import FitOptions
 from coxpois.options.groups.tables import OFF
+from coxpois.tables.base import Table
 from coxpois.tables.names import fold
-from coxpois.tables.open import Table
 from coxpois.tables.usual_names import find_role
 from coxpois.tables.values import to_numbers
 

@@ -17,7 +17,7 @@ from coxpois.cohort.ranges import Ranges, ends_of
 from coxpois.formula import Formula
 from coxpois.message_parts import Column, Message, Tally
 from coxpois.messages import Warnings
-from coxpois.tables.open import Table
+from coxpois.tables.base import Table
 from coxpois.tables.values import to_numbers
 
 # By column and value: the rows that have each code at either end of a batch, and 1 for the ordinary value next within.

@@ -17,7 +17,7 @@ from coxpois.formula import Formula
 from coxpois.formula.where import all_hold
 from coxpois.message_parts import Column, Message, Tally
 from coxpois.messages import Warnings, note
-from coxpois.tables.open import Table
+from coxpois.tables.base import Table
 from coxpois.tables.usual_names import is_code
 from coxpois.tables.values import is_text, numbers, to_numbers
 

@@ -1,7 +1,6 @@
 """From a prepared cohort to a model's record and tables."""
 
 from collections.abc import Callable, Sequence
-from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import compress
@@ -9,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from coxpois.blocks.prepare import PreparedData, build_blocks, event_time_bytes, learn_encoding, room_for_x
+from coxpois.blocks.prepare import PreparedData, build_blocks, event_time_bytes, learn_encoding
 from coxpois.cohort.plan import Plan
 from coxpois.cohort.prepare import PreparedCohort, prepare_cohort
 from coxpois.cohort.problems import Problems
@@ -27,7 +26,6 @@ from coxpois.message_parts import Message
 from coxpois.messages import Warnings, count, listing, stage
 from coxpois.output.record import eventless_strata, make_record
 from coxpois.risk.sweep import BlockSource, Sweep
-from coxpois.runtime.early_zeros import EarlyZeros
 from coxpois.runtime.memory import Budget
 from coxpois.runtime.scratch import Scratch
 from coxpois.runtime.threads import Pool
@@ -77,22 +75,19 @@ def estimate(
     scratch, pool, cluster = setting.scratch, setting.pool, setting.cluster
     warnings, problems = Warnings(plan.warnings), Problems()
     budget = cohort.budget if cohort else Budget.of(plan.options.memory)
-    with closing(EarlyZeros() if cohort or cluster else room_for_x(plan, budget)) as room:
-        if cohort is None:
-            with stage("check"):
-                cohort = prepare_cohort(plan, budget, scratch, pool, warnings, problems, cluster=cluster)
-        for text in cohort.warnings:
-            warnings.add(text)
-        encoding = learn_encoding(cohort, plan, problems)
-        problems.raise_any()
-        assert encoding is not None
-        with stage("encode"):
-            cohort = cohort.grouped_for(plan)
-            levels = count_levels(cohort, plan, encoding)
-            changes = changes_at_events(cohort, plan, encoding, scratch)
-        data = build_blocks(
-            cohort, plan, encoding, scratch, pool, warnings, release=release, cluster=cluster, room=room
-        )
+    if cohort is None:
+        with stage("check"):
+            cohort = prepare_cohort(plan, budget, scratch, pool, warnings, problems, cluster=cluster)
+    for text in cohort.warnings:
+        warnings.add(text)
+    encoding = learn_encoding(cohort, plan, problems)
+    problems.raise_any()
+    assert encoding is not None
+    with stage("encode"):
+        cohort = cohort.grouped_for(plan)
+        levels = count_levels(cohort, plan, encoding)
+        changes = changes_at_events(cohort, plan, encoding, scratch)
+    data = build_blocks(cohort, plan, encoding, scratch, pool, warnings, release=release, cluster=cluster)
     del cohort  # and with it the secondary tables
     with stage("structure"):
         per, structure = increments(data), make_structure(data, warnings)

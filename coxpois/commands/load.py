@@ -22,9 +22,9 @@ from coxpois.options.groups.random_effects import GEOMETRY
 from coxpois.random_effects.covariance.boundary_files import fingerprint as boundary_fingerprint
 from coxpois.runtime.memory import Budget, row_bytes
 from coxpois.runtime.scratch import Scratch
-from coxpois.tables.asked import check_reading
-from coxpois.tables.base import BATCH_ROWS
-from coxpois.tables.open import Table, open_table
+from coxpois.tables.base import BATCH_ROWS, Table
+from coxpois.tables.checks import check_reading
+from coxpois.tables.open import open_table
 
 
 def open_sources(options: FitOptions | LoadOptions, warnings: Warnings) -> list[Table]:

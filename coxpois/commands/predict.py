@@ -21,8 +21,8 @@ from coxpois.output.plots.survival import MOST_CURVES, SurvivalCurve, survival_f
 from coxpois.output.privacy import personal_columns, shown_expression
 from coxpois.output.small_cells import HIDDEN, SmallCells
 from coxpois.prediction.predict import predict
-from coxpois.prediction.times import YEAR
 from coxpois.results.fit import as_fit
+from coxpois.runtime.units import DAYS_PER_YEAR
 from coxpois.tables.values import to_labels
 
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ class Prediction:
     def _plotted(self, curve: pl.DataFrame) -> np.ndarray:
         time = curve["time"].to_numpy()
         if self.options.since_entry:
-            return time / (YEAR if self.record["dates"] else 1)
+            return time / (DAYS_PER_YEAR if self.record["dates"] else 1)
         return plotted_time(self.record, time)
 
     def _figure(self) -> "Figure":

@@ -12,10 +12,11 @@ import polars as pl
 from scipy.spatial import Delaunay, KDTree
 
 from coxpois.messages import progress
+from coxpois.runtime.units import DAYS_PER_YEAR
 
 _YEARS, _FIRST = np.arange(1997, 2017), 3  # exposure begins three years before follow-up, for windows to reach back
 _EDGES = np.array([(date(year - 1, 12, 31) - date(1970, 1, 1)).days for year in [*_YEARS, 2017]])
-_AGE_65, _AGEING, _HAZARD_AT_65 = 23_741, 0.095 / 365.25, 0.011 / 365.25  # in days
+_AGE_65, _AGEING, _HAZARD_AT_65 = 23_741, 0.095 / DAYS_PER_YEAR, 0.011 / DAYS_PER_YEAR  # in days
 _MOVING = 0.03  # the share who move at the end of each year
 _RANGE_KM, _FIELD_VARIANCE, _OWN_VARIANCE = 150.0, 0.01, 0.005
 _MAP_KM, _KM_PER_DEGREE = (4000, 2200), 111.2

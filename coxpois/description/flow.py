@@ -9,8 +9,8 @@ from coxpois.cohort.columns import EVENT, TIME_AT_RISK
 from coxpois.cohort.prepare import PreparedCohort
 from coxpois.description.people import count_people
 from coxpois.description.plan import DescribePlan
-from coxpois.prediction.times import YEAR
 from coxpois.runtime.scratch import Scratch
+from coxpois.runtime.units import DAYS_PER_YEAR
 from coxpois.tables.values import to_numbers
 
 # What a line counts. A `part` is one column's share of the line above it; a row may lack several.
@@ -46,7 +46,7 @@ def flow(cohort: PreparedCohort, plan: DescribePlan, scratch: Scratch) -> pl.Dat
         lines.append(
             known[needed] | {"kind": MODEL, "step": f"Complete for {f'model {model}' if model else 'the model'}"}
         )
-    return pl.DataFrame(lines, _SCHEMA).with_columns(pl.col("person_time") / (YEAR if plan.dates else 1))
+    return pl.DataFrame(lines, _SCHEMA).with_columns(pl.col("person_time") / (DAYS_PER_YEAR if plan.dates else 1))
 
 
 def _exclusions(cohort: PreparedCohort, plan: DescribePlan) -> Iterator[Line]:

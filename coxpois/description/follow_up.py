@@ -14,8 +14,8 @@ from coxpois.description.groups import Grouping
 from coxpois.description.settings import CurveSettings
 from coxpois.description.spells import Spells, spells_of
 from coxpois.description.start import GroupEventTimes
-from coxpois.prediction.times import YEAR
 from coxpois.runtime.scratch import Scratch
+from coxpois.runtime.units import DAYS_PER_YEAR
 
 
 class Span(NamedTuple):
@@ -100,7 +100,7 @@ class FollowUp:
     @np.errstate(all="ignore")
     def rates(self, people: np.ndarray) -> pl.DataFrame:
         """The interval is the exact Poisson one, or where the design is robust the sandwich's for the log rate."""
-        events, unit = self.weighted_events, YEAR if self.cohort.plan.dates else 1
+        events, unit = self.weighted_events, DAYS_PER_YEAR if self.cohort.plan.dates else 1
         if self.design.robust:
             df = self.design.degrees_of_freedom(self.squared_time / self.weighted_time**2, self.survey_df)
             factor = interval_factor(np.sqrt(np.maximum(self.event_variance, 0)) / events, df)

@@ -20,7 +20,7 @@ from coxpois.inference.record import Tables
 from coxpois.messages import listing
 from coxpois.output.journal import Cell, JournalTable, Row
 from coxpois.output.small_cells import HIDDEN, SmallCells
-from coxpois.prediction.times import YEAR
+from coxpois.runtime.units import DAYS_PER_YEAR
 
 Line = dict[str, Any]
 CURVE_NAMES = {
@@ -64,7 +64,7 @@ class Wording:
         """Days become years from the origin, or calendar years."""
         if not self.dates:
             return np.asarray(time, float)
-        return np.asarray(time, float) / YEAR + (0 if self.origin else 1970)
+        return np.asarray(time, float) / DAYS_PER_YEAR + (0 if self.origin else 1970)
 
     def time_text(self, time: float) -> str:
         if self.dates and not self.origin:

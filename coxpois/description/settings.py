@@ -19,7 +19,8 @@ from coxpois.description.start import Begins, find_begins
 from coxpois.errors import InputError
 from coxpois.messages import Warnings, listing, note
 from coxpois.output.plots.axes import round_step
-from coxpois.prediction.times import YEAR, parse_times
+from coxpois.prediction.times import parse_times
+from coxpois.runtime.units import DAYS_PER_YEAR
 from coxpois.tables.values import common_key, to_labels
 
 _CENSORING = ("0", "false", "no", "alive", "censored")
@@ -94,7 +95,7 @@ def _possible_begins(plan: DescribePlan, first: float, end: float, slack: float)
         months = np.arange(*np.array([first, end]).astype("datetime64[D]").astype("datetime64[M]") + [0, 1])
         times = months.astype("datetime64[D]").astype(float) if len(months) > 24 else np.arange(np.ceil(first), end)
     else:
-        scale = YEAR if plan.dates else 1.0
+        scale = DAYS_PER_YEAR if plan.dates else 1.0
         step = round_step((end - first) / scale / 100 or 1.0)
         times = scale * np.round(step * np.arange(np.ceil(first / scale / step), end / scale / step), 12)
     return np.append(first, times[times > first + slack])
@@ -102,7 +103,7 @@ def _possible_begins(plan: DescribePlan, first: float, end: float, slack: float)
 
 def _round_times(plan: DescribePlan, begin: float, end: float) -> np.ndarray:
     """Round numbers in the readers' unit; on the calendar, New Year's Days."""
-    scale, zero = YEAR if plan.dates else 1.0, 1970 if on_calendar(plan) else 0
+    scale, zero = DAYS_PER_YEAR if plan.dates else 1.0, 1970 if on_calendar(plan) else 0
     low, high = zero + begin / scale, zero + end / scale
     if high <= low or (on_calendar(plan) and high - low < 2):
         return np.unique(np.linspace(begin, end, 4).round() if plan.dates else [begin, end])

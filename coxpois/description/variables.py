@@ -13,10 +13,10 @@ from coxpois.cohort.prepare import PreparedCohort
 from coxpois.description.groups import Grouping, is_coded
 from coxpois.description.plan import DescribePlan
 from coxpois.description.spells import spells_of
-from coxpois.prediction.times import YEAR
 from coxpois.runtime.partitions import Buckets
 from coxpois.runtime.scratch import Scratch
 from coxpois.runtime.streaming_quantiles import MOST_HELD, Distribution
+from coxpois.runtime.units import DAYS_PER_YEAR
 from coxpois.tables.values import to_labels, to_numbers
 
 PEOPLE, PERSON_TIME = "people", "person-time"
@@ -81,7 +81,7 @@ def _attained(cohort: PreparedCohort, plan: DescribePlan, grouping: Grouping) ->
     for spells in spells_of(cohort, grouping):
         middle, weight = (spells.start + spells.stop) / 2, spells.weight * spells.time
         moments[spells.group] += weight.sum(), weight @ middle, weight @ (middle**2 + spells.time**2 / 12)
-    scale, name = YEAR if plan.dates else 1, plan.time_title(" during follow-up")
+    scale, name = DAYS_PER_YEAR if plan.dates else 1, plan.time_title(" during follow-up")
     for title, (total, first, second) in zip(grouping.names, moments, strict=True):
         line: dict[str, Any] = {"by": grouping.column, "group": title, "basis": PERSON_TIME, "variable": name}
         if total:
@@ -102,7 +102,7 @@ def _fixed_samples(
         if entering is not None and not by_time:
             first = entering[spells.column(ROW).to_numpy()[at]]
             at, weight = at[first], weight[first]
-        entry = spells.start[at] / (YEAR if plan.dates else 1)
+        entry = spells.start[at] / (DAYS_PER_YEAR if plan.dates else 1)
         frame = spells.rows[[ROW, *names]][spells.row[at]]
         yield spells.group, frame.with_columns(pl.Series(WEIGHT, weight), pl.Series(ENTRY, entry))
 
@@ -163,7 +163,7 @@ def _quantity(cohort: PreparedCohort, pieces: Pieces, counted: bool, dates: bool
         for frame in pieces():
             values, weight = frame.drop_nulls().get_columns()
             numbers = to_numbers(values).to_numpy()
-            yield 1970 + numbers / YEAR if dates else numbers, weight.to_numpy()
+            yield 1970 + numbers / DAYS_PER_YEAR if dates else numbers, weight.to_numpy()
 
     values = Distribution(passes, min(MOST_HELD, cohort.budget.share(0.1) // 100))
     mean = float(values.sum(lambda x: x)) / values.total

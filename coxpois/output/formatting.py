@@ -7,6 +7,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import zip_longest
 from typing import Any
 
+from coxpois.runtime.units import DAYS_PER_YEAR
+
 WIDTH = 80  # of a terminal
 
 
@@ -56,7 +58,7 @@ def test_text(test: Mapping[str, Any]) -> str:
 
 def person_time(time: float, dates: bool, unit: str | None) -> str:
     """'1,234 person-years'. Dates count in days, and are reported in years; `unit` is --time-unit."""
-    amount, unit = (time / 365.25, "years") if dates else (time, unit)
+    amount, unit = (time / DAYS_PER_YEAR, "years") if dates else (time, unit)
     size = f"{amount:,.0f}" if amount >= 1000 else f"{amount:.4g}"
     return f"{size} person-{unit}" if unit else f"{size} units of person-time"
 

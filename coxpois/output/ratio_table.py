@@ -13,7 +13,6 @@ from coxpois.inference.record import Record, Tables
 from coxpois.messages import count
 from coxpois.output.formatting import decimals, interval, p_value, ratio
 from coxpois.output.journal import Cell, JournalTable, Row, cell_text
-from coxpois.output.plots.axes import Axis
 from coxpois.output.plots.chart import Chart, TextColumn
 from coxpois.output.plots.forest import forest
 from coxpois.output.small_cells import HIDDEN, SmallCells
@@ -63,13 +62,14 @@ class RatioTable:
             return f"<{self.fewest}"
         return "" if events is None else events
 
-    def chart(self, x: Axis | None = None) -> Chart:
+    def chart(self) -> Chart:
         """A row for each line, with the table's text on both sides of the intervals."""
         table = self.journal()
         ratios = pl.DataFrame(
             [[line.estimate.get(key) for key in _RATIOS] for line in self.lines], _RATIOS, orient="row"
         )
-        chart = forest([line.name for line in self.lines], ratios, self.title, measure=self.measure.capitalize(), x=x)
+        chart = forest([line.name for line in self.lines], ratios, self.title, measure=self.measure.capitalize())
+        assert chart.y.ticks is not None
         names = ["\N{EM SPACE}" * line.indent + name for line, (_, name) in zip(self.lines, chart.y.ticks, strict=True)]
         columns = [TextColumn(self.first, names, "left", [not line.ratio for line in self.lines])]
         for i, heading in enumerate(table.header[1:], 1):

@@ -16,7 +16,8 @@ from coxpois.messages import count, note
 from coxpois.options.fields import flag
 from coxpois.options.postfit import PredictOptions
 from coxpois.prediction.made_columns import derive_again
-from coxpois.tables.open import Table, open_table
+from coxpois.tables.base import Table
+from coxpois.tables.open import open_table
 from coxpois.tables.values import numbers
 
 _SPELL = {"cell start": "-1", "cell stop": "0"}

@@ -19,8 +19,8 @@ from coxpois.inference.record import Record, kind_of, time_varying
 from coxpois.messages import note
 from coxpois.options.fit import FitOptions
 from coxpois.options.postfit import PredictOptions
-from coxpois.tables.open import Table, open_table
-from coxpois.tables.provenance import Provenance
+from coxpois.tables.base import Provenance, Table
+from coxpois.tables.open import open_table
 from coxpois.tables.usual_names import find_role
 
 

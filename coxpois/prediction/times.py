@@ -11,7 +11,6 @@ from coxpois.errors import InputError
 from coxpois.inference.record import Record
 from coxpois.options.postfit import PredictOptions
 
-YEAR = 365.25
 _MOST_TIMES = 10_000
 _RANGE = re.compile(r"([-\d.e]+y?):([-\d.e]+y?):([\d.e]+y?)", re.IGNORECASE)
 

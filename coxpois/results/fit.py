@@ -6,6 +6,7 @@ import copy
 import os
 import shutil
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Unpack, cast
@@ -291,7 +292,10 @@ class Fit:
             for name, subgroup in self.subgroups.items():
                 kinds: Any = None if record["options"]["residuals"] else "none"
                 subgroup.save(folder / name, residuals=kinds, report=record["options"]["report"])
-            self._write_residuals(folder, record["options"]["residuals"])
+            with ThreadPoolExecutor(1) as idle:
+                if record["options"]["report"]:  # matplotlib is slow to load, and writing leaves Python idle
+                    idle.submit(_load_matplotlib)
+                self._write_residuals(folder, record["options"]["residuals"])
             with stage("baseline"):
                 tables = self.tables
             if "stage_seconds" in record:  # which have just been added to
@@ -345,3 +349,7 @@ def as_fit(given: Any) -> Fit:
     if not isinstance(given, Fit):
         raise InputError(f"A Fit or the folder of a saved one is needed, not a {type(given).__name__}.")
     return given
+
+
+def _load_matplotlib() -> None:
+    import coxpois.output.plots.matplotlib_backend  # noqa: F401

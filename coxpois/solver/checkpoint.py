@@ -16,7 +16,7 @@ from coxpois.errors import InputError, WriteError
 from coxpois.messages import note
 from coxpois.options.fields import describe, flag
 from coxpois.options.fit import FitOptions
-from coxpois.runtime.locks import beside
+from coxpois.runtime.locks import hidden_sibling
 from coxpois.runtime.scratch import owner_tag, remove_orphans
 from coxpois.solver.newton import State
 from coxpois.version import __version__
@@ -33,7 +33,7 @@ _MUST_MATCH = [
 
 
 def checkpoint_path(out: Path) -> Path:
-    return beside(out.resolve(), "checkpoint")
+    return hidden_sibling(out.resolve(), "checkpoint")
 
 
 class Checkpoint:

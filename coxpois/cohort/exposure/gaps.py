@@ -16,10 +16,11 @@ from coxpois.cohort.validate_rows import locate
 from coxpois.message_parts import Message, Tally
 from coxpois.messages import Warnings, note
 from coxpois.runtime.factorize import lookup
+from coxpois.runtime.units import DAYS_PER_YEAR
 
 
 def time_amount(time: float, dates: bool) -> str:
-    amount, unit = (time / 365.25, "person-years") if dates else (time, "units of person-time")
+    amount, unit = (time / DAYS_PER_YEAR, "person-years") if dates else (time, "units of person-time")
     return f"{amount:,.0f} {unit}" if amount >= 1000 else f"{amount:.4g} {unit}"
 
 

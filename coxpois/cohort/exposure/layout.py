@@ -13,8 +13,8 @@ from coxpois.cohort.exposure.periods import PARTS
 from coxpois.cohort.roles import Roles, SecondaryRoles
 from coxpois.errors import InputError
 from coxpois.messages import note
+from coxpois.tables.base import Table
 from coxpois.tables.names import fold
-from coxpois.tables.open import Table
 from coxpois.tables.usual_names import is_code
 from coxpois.tables.values import to_numbers
 

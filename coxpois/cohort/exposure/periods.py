@@ -8,8 +8,8 @@ import polars as pl
 
 from coxpois.cohort.problems import Problems, label
 from coxpois.errors import InputError
+from coxpois.tables.base import Table
 from coxpois.tables.names import fold
-from coxpois.tables.open import Table
 from coxpois.tables.text.dates import MONTHS
 from coxpois.tables.values import is_text, to_labels, to_numbers
 

@@ -9,7 +9,7 @@ from coxpois.cohort.roles import Roles, SecondaryRoles, secondary_roles
 from coxpois.messages import note
 from coxpois.options.fit import FitOptions
 from coxpois.options.groups.tables import OFF
-from coxpois.tables.open import Table
+from coxpois.tables.base import Table
 
 
 @dataclass(frozen=True)

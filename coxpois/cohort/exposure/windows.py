@@ -14,11 +14,12 @@ from coxpois.cohort.columns import ARRIVES, CARRIED, FIRST, ID, MOVER, PERSON, P
 from coxpois.cohort.exposure.window_kernels import Stays, Steps, overlapping, running_sums, window_means
 from coxpois.errors import InputError
 from coxpois.messages import count
+from coxpois.runtime.units import DAYS_PER_YEAR
 from coxpois.tables.names import Names, fold
 from coxpois.tables.values import to_labels, to_numbers
 
 # Days in the unit, and the `slack` of `Window`: the most days by which calendar years or months fall short of that.
-_UNITS = {"year": (365.25, 1.0), "month": (365.25 / 12, 3.0), "week": (7.0, 0.0), "day": (1.0, 0.0)}
+_UNITS = {"year": (DAYS_PER_YEAR, 1.0), "month": (DAYS_PER_YEAR / 12, 3.0), "week": (7.0, 0.0), "day": (1.0, 0.0)}
 _SPELLINGS = {spelt: unit for unit in _UNITS for spelt in (unit[0], unit, unit + "s")}
 _LENGTH = re.compile(r"((?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[+-]?[0-9]{1,2})?)\s*([a-z]*)")
 

@@ -13,7 +13,7 @@ from coxpois.errors import InputError
 from coxpois.formula import BadValue, Formula, learn
 from coxpois.messages import count
 from coxpois.runtime.factorize import lookup
-from coxpois.tables.open import Table
+from coxpois.tables.base import Table
 from coxpois.tables.values import key_for, to_labels
 
 

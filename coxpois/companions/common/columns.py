@@ -8,7 +8,7 @@ import polars as pl
 
 from coxpois.errors import InputError
 from coxpois.messages import count
-from coxpois.tables.open import Table
+from coxpois.tables.base import Table
 from coxpois.tables.usual_names import find_role
 from coxpois.tables.values import join_labels, numbers
 

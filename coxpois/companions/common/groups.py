@@ -16,7 +16,7 @@ from coxpois.errors import InputError
 from coxpois.formula import BadValue, Encoding, Formula, learn, main_effects, parse
 from coxpois.messages import Warnings, listing, note
 from coxpois.runtime.factorize import lookup
-from coxpois.tables.open import Table
+from coxpois.tables.base import Table
 from coxpois.tables.usual_names import MOST_DEFAULT_LEVELS, find_role, is_code
 from coxpois.tables.values import is_text, to_labels
 

@@ -14,7 +14,7 @@ from coxpois.companions.common.where import whole
 from coxpois.errors import InputError
 from coxpois.message_parts import Message, Tally
 from coxpois.messages import Warnings
-from coxpois.tables.open import Table
+from coxpois.tables.base import Table
 
 
 class RowOptions(Protocol):

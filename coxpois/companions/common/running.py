@@ -13,9 +13,10 @@ from coxpois.messages import Warnings
 from coxpois.options.fields import TABLE
 from coxpois.output.formatting import printable
 from coxpois.output.small_cells import SmallCells
-from coxpois.tables.asked import check_reading
+from coxpois.tables.base import Table
+from coxpois.tables.checks import check_reading
 from coxpois.tables.names import fold
-from coxpois.tables.open import Table, open_table
+from coxpois.tables.open import open_table
 
 T = TypeVar("T", bound=CompanionOptions)
 Select = Callable[[Any, dict[str, Table]], dict[str, KeptRows]]

@@ -11,7 +11,7 @@ from coxpois.companions.common.options import SampleOptions
 from coxpois.errors import InputError
 from coxpois.messages import count
 from coxpois.runtime.factorize import lookup
-from coxpois.tables.open import Table
+from coxpois.tables.base import Table
 from coxpois.tables.values import key_for, to_labels
 
 COUNTS = ("population", "cases")

@@ -15,7 +15,7 @@ from coxpois.companions.gee.options import DESIGNS, Design, Options
 from coxpois.errors import InputError
 from coxpois.message_parts import Message, Tally
 from coxpois.messages import Warnings, count, listing, without_repeats
-from coxpois.tables.open import Table
+from coxpois.tables.base import Table
 from coxpois.tables.usual_names import find_role
 from coxpois.tables.values import numbers
 

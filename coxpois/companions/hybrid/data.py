@@ -23,7 +23,7 @@ from coxpois.companions.hybrid.options import Options
 from coxpois.errors import InputError
 from coxpois.message_parts import Message, Tally
 from coxpois.messages import Warnings, count, listing, note
-from coxpois.tables.open import Table
+from coxpois.tables.base import Table
 from coxpois.tables.values import to_labels, to_numbers
 
 

@@ -11,8 +11,8 @@ from coxpois.errors import InputError
 from coxpois.formula import BadValue, Formula, design_matrix, parse
 from coxpois.messages import Warnings
 from coxpois.runtime.linalg import independent_design_columns
+from coxpois.tables.base import Table
 from coxpois.tables.names import fold
-from coxpois.tables.open import Table
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from coxpois.errors import InputError
 from coxpois.formula import Formula
 from coxpois.message_parts import Message, Tally
 from coxpois.messages import Warnings, count, note
-from coxpois.tables.mistaken import refuse_digits_of_dates
-from coxpois.tables.open import Table
+from coxpois.tables.base import Table
+from coxpois.tables.checks import refuse_digits_of_dates
 from coxpois.tables.usual_names import find_role
 from coxpois.tables.values import numbers, to_labels, to_numbers
 

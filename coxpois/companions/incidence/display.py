@@ -12,8 +12,7 @@ from coxpois.companions.incidence.data import People
 from coxpois.messages import count
 from coxpois.output.formatting import number, p_value, printable, ratio, table
 from coxpois.output.plots.axes import axis
-from coxpois.output.plots.chart import Area, Chart, Key, Line, Mark
-from coxpois.output.plots.palette import GREY, SERIES
+from coxpois.output.plots.chart import GREY, SERIES, Area, Chart, Key, Line, Mark
 
 
 def summary(people: People, tables: dict[str, pl.DataFrame], details: dict[str, Any], converged: bool) -> str:

@@ -5,10 +5,9 @@ import polars as pl
 
 from coxpois.errors import InputError
 from coxpois.messages import count
-from coxpois.tables.open import Table
+from coxpois.tables.base import Table
 from coxpois.tables.values import is_text, to_labels, to_numbers
 
-DAYS_PER_YEAR = 365.25
 _BAND = r"(?i)^\s*(?:>=|≥)?\s*(\d+\.?\d*)\s*(?:(?:-|–|to)\s*(\d+\.?\d*))?\s*(?:years?|yrs?|y)?\s*(?:\+|and over)?\s*$"
 _UNDER = r"(?i)^\s*(?:<|under)\s*\d"
 

@@ -13,7 +13,7 @@ from coxpois.companions.smr.reference import exchangeable_rates, pooled_rates
 from coxpois.errors import InputError
 from coxpois.messages import Warnings, count, listing
 from coxpois.runtime.factorize import lookup
-from coxpois.tables.open import Table
+from coxpois.tables.base import Table
 from coxpois.tables.values import join_labels, to_labels
 
 

@@ -9,10 +9,21 @@ from scipy import special
 
 from coxpois.companions.smr.areas import Areas
 from coxpois.output.plots.axes import Axis, axis
-from coxpois.output.plots.chart import Chart, Dash, Dots, Key, Labels, Line, Mark, ShadedDots, horizontal_line
-from coxpois.output.plots.maps import blank_map
-from coxpois.output.plots.palette import BLUE, GREY, ORANGE
-from coxpois.output.plots.regions import region_map
+from coxpois.output.plots.chart import (
+    BLUE,
+    GREY,
+    ORANGE,
+    Annotations,
+    Chart,
+    Dash,
+    Dots,
+    Key,
+    Line,
+    Mark,
+    ShadedDots,
+    horizontal_line,
+)
+from coxpois.output.plots.maps import blank_map, region_map
 from coxpois.random_effects.covariance.geometry import Locations
 
 NAMED = 6  # outlying areas that get their label
@@ -46,7 +57,7 @@ def funnel(areas: Areas, shown: np.ndarray) -> Any:
         legend.append(Key(GREY, f"{name} limits", dash))
     surprise = np.abs(np.sqrt(areas.observed) - np.sqrt(fitted)) * outside
     named = np.argsort(-surprise)[: min(NAMED, outside.sum())]
-    marks.append(Labels(expected[named], ratios[named], [areas.labels[int(k)][:30] for k in named]))
+    marks.append(Annotations(expected[named], ratios[named], [areas.labels[int(k)][:30] for k in named]))
     return draw(Chart("", x, y, marks, legend=legend, aspect=0.62, legend_at="above"))
 
 

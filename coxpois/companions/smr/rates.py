@@ -12,8 +12,8 @@ from coxpois.companions.smr.options import Options
 from coxpois.errors import InputError
 from coxpois.messages import count, listing
 from coxpois.runtime.factorize import lookup
+from coxpois.tables.base import Table
 from coxpois.tables.names import fold
-from coxpois.tables.open import Table
 from coxpois.tables.values import common_key, numbers
 
 

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from coxpois.companions.smr.bands import DAYS_PER_YEAR, days_to_years, years_to_days
+from coxpois.companions.smr.bands import days_to_years, years_to_days
 from coxpois.companions.smr.options import Options
 from coxpois.companions.smr.rates import Rates
 from coxpois.errors import InputError
 from coxpois.options.fields import flag
-from coxpois.tables.mistaken import refuse_digits_of_dates
-from coxpois.tables.open import Table
+from coxpois.runtime.units import DAYS_PER_YEAR
+from coxpois.tables.base import Table
+from coxpois.tables.checks import refuse_digits_of_dates
 from coxpois.tables.usual_names import find_role
 from coxpois.tables.values import numbers
 

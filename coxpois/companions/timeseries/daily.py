@@ -18,7 +18,7 @@ from coxpois.errors import InputError
 from coxpois.formula import design_matrix
 from coxpois.message_parts import Message, Tally
 from coxpois.messages import Warnings, count, listing, note
-from coxpois.tables.open import Table
+from coxpois.tables.base import Table
 from coxpois.tables.values import numbers, to_labels
 
 # Numbers like 19990101 are dates in disguise, and would be taken for a calendar with gaps.

@@ -9,7 +9,7 @@ import polars as pl
 from coxpois.companions.common.where import whole
 from coxpois.companions.timeseries.roles import DailyRoles
 from coxpois.messages import Warnings, count, listing
-from coxpois.tables.open import Table
+from coxpois.tables.base import Table
 from coxpois.tables.values import to_labels, to_numbers
 
 

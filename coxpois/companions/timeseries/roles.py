@@ -7,7 +7,7 @@ from coxpois.errors import InputError
 from coxpois.formula import Formula, parse
 from coxpois.messages import Warnings, listing, note
 from coxpois.options.fields import flag
-from coxpois.tables.open import Table
+from coxpois.tables.base import Table
 from coxpois.tables.usual_names import find_role, is_code
 
 USUAL_NAMES = {

@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.interpolate import BSpline
 
 from coxpois.companions.timeseries.poisson import SiteModel
+from coxpois.runtime.units import DAYS_PER_YEAR
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Site:
 
     def model(self, time_df: int) -> SiteModel:
         """The design: a trend with `time_df` degrees of freedom a year, weekdays, weather, covariates, exposure."""
-        years = (np.ptp(self.day) + 1) / 365.25
+        years = (np.ptp(self.day) + 1) / DAYS_PER_YEAR
         trend = natural_spline(self.day.astype(float), min(max(round(time_df * years), 1), len(self.day)))
         weekdays = self.day[:, None] % 7 == np.arange(1, 7)
         # Measured from the median, an indicator stays sparse.

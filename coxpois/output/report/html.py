@@ -1,11 +1,11 @@
-"""Pieces of the page. Whatever comes in as text is escaped here, and only here or in plots/svg_backend.py."""
+"""Pieces of the page. Whatever comes in as text is escaped here, and only here or by matplotlib."""
 
+import base64
+import zlib
 from collections.abc import Iterable, Sequence
 from html import escape
 
-from coxpois.output.plots.chart import Chart, Key, ShadedDots
-from coxpois.output.plots.palette import shades
-from coxpois.output.plots.svg_backend import svg
+from coxpois.output.plots.chart import Chart, Key
 
 _STYLE = """
 body{margin:0;color:#1c2430;background:#fff;font:15px/1.5 system-ui,-apple-system,"Segoe UI",Roboto,sans-serif}
@@ -31,15 +31,15 @@ th{border-bottom:1px solid #8a93a1;font-weight:600}
 tbody tr:nth-child(even){background:#f6f8fa}
 .journal tbody tr{background:none}.journal td,.journal th{padding:1px 12px}
 .wide{font-size:12px}.wide td,.wide th{padding:1px 10px}
-td svg,th svg{display:block}.ruler{overflow:visible;font-weight:400}
 figure{margin:0 0 14px}.chart{width:100%;display:block}
 .pair{display:grid;grid-template-columns:repeat(auto-fill,minmax(min(400px,100%),1fr));gap:0 28px}
-text{font-size:12px;fill:#3b4452}.grid{stroke:#eef0f3}.axis{stroke:#8a93a1}
+.chart text{font-family:inherit!important}
 .legend{font-size:13px}.legend span{margin-right:14px;display:inline-block}
 .legend i{display:inline-block;width:11px;height:11px;border-radius:6px;margin-right:5px;border:1px solid #8a93a1}
 @media print{nav{display:none}figure,tr{break-inside:avoid}h2,h3{break-after:avoid}*{print-color-adjust:exact}}
 """
-_POLICY = "default-src 'none'; style-src 'unsafe-inline'"  # the browser too is told to load and run nothing
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"  # the browser is to load and run nothing
+_FOREST_WIDTH, _ROW_HEIGHT = 300, 24
 
 
 class Html(str):
@@ -80,12 +80,28 @@ def _key(key: Key) -> Html:
 
 def figure(chart: Chart, size: int = 940) -> Html:
     """A chart with its title, legend and caption. `size` is its width in pixels."""
-    keys = list(chart.legend)
-    for scale in (mark.scale for mark in chart.marks if isinstance(mark, ShadedDots)):
-        values, labels = zip(*scale.ticks, strict=True)
-        keys += map(Key, shades(scale.position(values)), labels)
-    legend = [tag("p", *map(_key, keys), class_="legend")] if keys else []
-    return tag("figure", tag("h3", chart.title), Html(svg(chart, size)), *legend, tag("figcaption", chart.caption))
+    from coxpois.output.plots.matplotlib_backend import chart_svg
+
+    legend = [tag("p", *map(_key, chart.legend), class_="legend")] if chart.legend else []
+    drawn = Html(chart_svg(chart, size))
+    return tag("figure", tag("h3", chart.title), drawn, *legend, tag("figcaption", chart.caption))
+
+
+def forest_column(chart: Chart) -> list[Html]:
+    """A forest plot as the cells of a table's column: its axis for the heading, and then one for each row.
+
+    Each shows its own slice of one image, and so stays level with its numbers where a label wraps or a page breaks.
+    """
+    from coxpois.output.plots.matplotlib_backend import forest_rows_svg
+
+    image = base64.b64encode(forest_rows_svg(chart, _FOREST_WIDTH, _ROW_HEIGHT).encode())
+    name, size = f"forest{zlib.crc32(image)}", f"width:{_FOREST_WIDTH}px;height:{_ROW_HEIGHT}px"
+    style = f"<style>.{name}{{{size};background:url(data:image/svg+xml;base64,{image.decode()})}}</style>"
+    axis, *rows = (
+        tag("div", class_=name, style=f"background-position:0 {-row * _ROW_HEIGHT}px")
+        for row in range(1 + len(chart.y.ticks or ()))
+    )
+    return [Html(style + axis), *rows]
 
 
 def side_by_side(charts: Iterable[Chart]) -> Html:

@@ -16,11 +16,10 @@ from coxpois.output.journal import cell_text
 from coxpois.output.plots.catalogue import all_charts
 from coxpois.output.plots.chart import Chart
 from coxpois.output.plots.coefficients import shown_curves
-from coxpois.output.plots.svg_backend import ruler, strip
 from coxpois.output.ratio_table import RatioTable, fit_table, subgroup_table
 from coxpois.output.report.diagnostics import checks
 from coxpois.output.report.disclosure import FEWEST, condition
-from coxpois.output.report.html import Html, document, facts, figure, note, side_by_side, table, tag
+from coxpois.output.report.html import Html, document, facts, figure, forest_column, note, side_by_side, table, tag
 from coxpois.output.report.methods_paragraph import derivations, methods
 from coxpois.output.wording import (
     cohort_size,
@@ -33,7 +32,6 @@ from coxpois.output.wording import (
     weighting,
 )
 
-_FOREST_WIDTH, _ROW_HEIGHT = 280, 24
 Charts = dict[str, Chart]
 
 
@@ -133,13 +131,14 @@ def _forest_table(ratios: RatioTable | None) -> Iterator[Html]:
     """The forest plot is a column of the table, so that each interval stands beside its numbers."""
     if ratios is None:
         return
-    journal, x = replace(ratios, fewest=FEWEST).journal(), ratios.chart().x
+    journal = replace(ratios, fewest=FEWEST).journal()
+    axis, *intervals = forest_column(ratios.chart())
     at, rows = 1 + ("Events" in journal.header), []
-    for line, row in zip(ratios.lines, journal.rows, strict=True):
+    for line, row, interval in zip(ratios.lines, journal.rows, intervals, strict=True):
         name, *cells = map(cell_text, row.cells)
-        cells.insert(at - 1, Html(strip(replace(ratios, lines=[line]).chart(x), _FOREST_WIDTH, _ROW_HEIGHT)))
+        cells.insert(at - 1, interval)
         rows.append([tag("span" if line.ratio else "b", "\N{EM SPACE}" * line.indent + name), *cells])
-    yield table([*journal.header[:at], Html(ruler(x, _FOREST_WIDTH)), *journal.header[at:]], rows)
+    yield table([*journal.header[:at], axis, *journal.header[at:]], rows)
     yield from map(note, ratios.notes)
     yield tag("details", tag("summary", "The same table, to copy into a word processor"), journal.html())
 

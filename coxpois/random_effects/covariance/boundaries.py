@@ -1,6 +1,5 @@
 """Each cluster's polygon, and what follows from them: centroids, neighbors and the outlines of a map."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,12 +14,13 @@ from coxpois.options.groups.reading import Reading
 from coxpois.random_effects.covariance.boundary_files import Layer, read_layer
 from coxpois.random_effects.covariance.geometry import Links, Locations
 from coxpois.random_effects.covariance.matching import by_cluster, likeliest_column, match, named, path_of, require_all
+from coxpois.tables.base import Table
 from coxpois.tables.names import fold
-from coxpois.tables.open import Table, open_table
+from coxpois.tables.open import open_table
 from coxpois.tables.values import join_labels
 
 _SLIVER = 1e-4  # a gap of up to this share of a typical area's width does not part neighbors
-_WEB_MERCATOR_RADIUS = 6_378_137
+_WEB_MERCATOR, _MERCATOR = "1024", ("1026", "1044", "9804", "9805")  # EPSG's codes for methods of projection
 
 
 @dataclass(frozen=True)
@@ -125,23 +125,28 @@ def _suggestion(table: Table, clusters: pl.DataFrame, tried: str | None = None) 
 def _in_degrees_or_km(shapes: np.ndarray, layer: Layer, warnings: Warnings) -> tuple[np.ndarray, bool]:
     """The shapes, and whether they are in degrees. If nothing says what their unit is, they stay in it."""
     import shapely
+    from pyproj import Transformer
 
-    system = layer.system or ""
+    system = layer.system
     if not (shapely.get_num_coordinates(shapes) > 0).any():
         return shapes, False
-    units = re.findall(r'UNIT\["[^"]*",\s*([-+.\deE]+)', system.split("VERT")[0])
-    if re.search(r"PROJ(CS|CRS)\[", system) and units:
-        if re.search(r"(?i)pseudo.mercator|auxiliary.sphere", system):  # it doubles distances at 60 degrees
-            return shapely.transform(shapes, _from_web_mercator), True
-        if re.search(r'(?i)(PROJECTION|METHOD)\["mercator', system):
+    if system and system.is_projected:
+        plain: Any = system.source_crs if system.is_bound else system  # a bound one comes with a shift of datum
+        method = plain.coordinate_operation.method_code
+        if method == _WEB_MERCATOR:  # it doubles distances at 60 degrees
+            to_degrees = Transformer.from_crs(system, system.geodetic_crs, always_xy=True)
+            return shapely.transform(shapes, to_degrees.transform, interleaved=False), True
+        if method in _MERCATOR:
             warnings.add(
                 f"{layer.name} is in Mercator's projection, which stretches distances away from the equator. "
                 "For distance decay, save it in longitude and latitude."
             )
         note(f"{layer.name} is projected, so distances are on its plane, in km.")
-        return shapely.transform(shapes, lambda points: points * (float(units[-1]) / 1000)), False
+        km_per_unit = system.axis_info[0].unit_conversion_factor / 1000
+        return shapely.transform(shapes, lambda points: points * km_per_unit), False
     degrees = bool((np.abs(shapely.total_bounds(shapes)) <= [360.001, 90.001] * 2).all())
-    if not (degrees and re.search(r"GEO(GCS|GCRS|DCRS)\[", system) and "undefined" not in system.lower()):
+    # A GeoPackage with no system has one by the name of "Undefined geographic SRS".
+    if not (degrees and system and system.is_geographic and not system.name.startswith("Undefined")):
         taken = (
             "longitude and latitude, and distances are in km" if degrees else "a plane's, with distances in their unit"
         )
@@ -150,11 +155,6 @@ def _in_degrees_or_km(shapes: np.ndarray, layer: Layer, warnings: Warnings) -> t
             "If that is wrong, save it with its coordinate system (for a shapefile, the .prj file)."
         )
     return shapes, degrees
-
-
-def _from_web_mercator(points: np.ndarray) -> np.ndarray:
-    x, y = points.T / _WEB_MERCATOR_RADIUS
-    return np.degrees(np.c_[x, np.arctan(np.sinh(y))])
 
 
 def _across_date_line(shapes: np.ndarray, rows: np.ndarray) -> np.ndarray:

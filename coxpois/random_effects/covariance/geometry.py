@@ -15,7 +15,8 @@ from coxpois.messages import Warnings, count, note
 from coxpois.options.groups.reading import Reading
 from coxpois.random_effects.covariance.matching import by_cluster, filled, match, named, refuse, require_all
 from coxpois.random_effects.covariance.neighbor_files import is_gal, open_neighbors
-from coxpois.tables.open import Table, open_table
+from coxpois.tables.base import Table
+from coxpois.tables.open import open_table
 
 EARTH_RADIUS_KM = 6371.0088
 

@@ -12,8 +12,8 @@ from coxpois.errors import InputError
 from coxpois.message_parts import Private
 from coxpois.messages import count, note
 from coxpois.options.groups.reading import Reading
+from coxpois.tables.base import Table
 from coxpois.tables.names import fold
-from coxpois.tables.open import Table
 from coxpois.tables.values import common_key, is_text, join_labels, numbers
 
 Keys = tuple[list[pl.Series], list[pl.Series]]  # the columns of a table, and those of the clusters that they meet

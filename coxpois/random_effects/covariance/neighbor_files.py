@@ -9,7 +9,8 @@ import polars as pl
 from coxpois.errors import InputError
 from coxpois.messages import count
 from coxpois.options.groups.reading import Reading
-from coxpois.tables.open import Table, open_table
+from coxpois.tables.base import Table
+from coxpois.tables.open import open_table
 
 # Ours; the Census's county adjacency file from 2023; and the NBER's copy of that of 2010.
 _ENDS = (("from", "to"), ("County GEOID", "Neighbor GEOID"), ("fipscounty", "fipsneighbor"))

@@ -103,7 +103,7 @@ class LeafTotals:
         # These may date from an earlier E. Any mean left in them would be divided by the intercept's information,
         # which is almost 0 under a field whose own level is free, as car's is when rho nears 1.
         others = [vectors - self.fitted @ vectors / self.fitted.sum() for vectors in others]
-        columns = tall.beside([self.risk[:, None], *others, self.design], self.risk)
+        columns = tall.scaled_hstack([self.risk[:, None], *others, self.design], self.risk)
         columns[:, 0] = self.events - self.risk
         return columns
 

@@ -29,7 +29,8 @@ from coxpois.options.fields import convert
 from coxpois.options.groups.reading import Reading
 from coxpois.options.groups.results import Residual
 from coxpois.store.reading import open_store
-from coxpois.tables.open import Table, open_table
+from coxpois.tables.base import Table
+from coxpois.tables.open import open_table
 from coxpois.tables.values import to_labels
 
 Dict = dict[str, Any]
