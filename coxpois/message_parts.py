@@ -49,6 +49,17 @@ class Tally:
 
 
 @dataclass(frozen=True)
+class Exact:
+    """Figures that are single people's own, such as the ends of a range. --min-cell puts `instead`."""
+
+    text: str
+    instead: str
+
+    def render(self, audience: Audience) -> str:
+        return self.instead if audience.fewest else self.text
+
+
+@dataclass(frozen=True)
 class Private:
     """An id, a line number or a value that could point to one person. An outsider sees `instead`.
 
@@ -84,8 +95,8 @@ class Column:
         return f"'{self.name}'"
 
 
-Part = str | Tally | Private | Sql | Column
-_PART_TYPES = {kind.__name__: kind for kind in (Tally, Private, Sql, Column)}
+Part = str | Tally | Exact | Private | Sql | Column
+_PART_TYPES = {kind.__name__: kind for kind in (Tally, Exact, Private, Sql, Column)}
 ANALYST = Audience()
 
 

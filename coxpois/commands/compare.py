@@ -1,39 +1,39 @@
 """`coxpois compare`."""
 
-import html
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
-import numpy as np
 import polars as pl
 
 from coxpois.errors import InputError
 from coxpois.inference.compare import comparison_table, shown_effects
-from coxpois.inference.record import Record, Tables
+from coxpois.inference.record import Record, Results
 from coxpois.messages import listing
 from coxpois.options.postfit import CompareOptions
 from coxpois.output import not_converged
-from coxpois.output.atomic_folder import publish, write_csv
-from coxpois.output.fit_files import write_run
+from coxpois.output.atomic_folder import write_csv
 from coxpois.output.formatting import bullets, table, test_text
-from coxpois.output.hidden_counts import hide_small_counts
+from coxpois.output.hidden_counts import hidden_models, without_small_counts
 from coxpois.output.model_folders import model_folders
+from coxpois.output.privacy import Shared
 from coxpois.output.report.html import document, note
+from coxpois.output.saving import RecordFile, Savable, run_record
 from coxpois.output.side_by_side import SideBySide
 from coxpois.output.small_cells import SmallCells, blanked
-from coxpois.results.fit import Fit, as_fit
+from coxpois.results.fit import Fit, as_fit, results_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, repr=False)
-class Comparison:
+class Comparison(Savable):
     """Several fits side by side, as `coxpois.compare` returns them. Print it for a summary.
+
+    `save` writes comparison.csv, forest.png, comparison.json, and the models side by side as .md, .tex and .html.
 
     Attributes
     ----------
@@ -50,6 +50,7 @@ class Comparison:
     >>> comparison = coxpois.compare({"crude": crude, "adjusted": adjusted})
     >>> comparison.table.select("model", "term", "wald_against").rows()
     [('crude', 'pm25', None), ('adjusted', 'pm25', 'crude')]
+    >>> comparison.save("sensitivity")
     """
 
     table: pl.DataFrame
@@ -66,9 +67,6 @@ class Comparison:
             bullets("Cautions", self.cautions),
         ]
         return "\n\n".join(filter(None, parts))
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
 
     def plot(self) -> "Figure":
         """Draw the hazard ratios as a forest plot, with their numbers. A spline's coefficients are left out.
@@ -91,35 +89,19 @@ class Comparison:
     def _converged(self) -> bool:
         return all(record["converged"] for record in self._models.records.values())
 
-    def save(self, out: str | os.PathLike[str]) -> None:
-        """Write comparison.csv, forest.png, comparison.json, and the models side by side as .md, .tex and .html.
+    def _record_file(self) -> RecordFile:
+        record = run_record(self._options, cautions=self.cautions)
+        return RecordFile("comparison.json", record, CompareOptions, self._converged)
 
-        Parameters
-        ----------
-        out : str or path
-            The folder to write. An earlier comparison there is replaced.
-
-        Raises
-        ------
-        InputError
-            If the folder holds a saved fit, or cannot be written.
-
-        Examples
-        --------
-        >>> comparison.save("sensitivity")
-        """
+    def _write(self, folder: Path, shared: Shared) -> None:
         from coxpois.output.plots.matplotlib_backend import draw
 
-        with publish(out) as folder:
-            write_csv(self.table, folder / "comparison.csv")
-            journal = self._models.journal()
-            journal.write(folder, "comparison")
-            page = document(journal.title, journal.html(), *map(note, self.cautions))
-            (folder / "comparison.html").write_text(page, encoding="utf-8", errors="replace")
-            draw(self._models.chart()).savefig(folder / "forest.png")
-            write_run(folder / "comparison.json", self._options, cautions=self.cautions)
-            if not self._converged:
-                not_converged.mark_not_converged(folder)
+        write_csv(self.table, folder / "comparison.csv")
+        journal = self._models.journal()
+        journal.write(folder, "comparison")
+        page = document(journal.title, journal.html(), *map(note, shared.record["cautions"]))
+        (folder / "comparison.html").write_text(page, encoding="utf-8", errors="replace")
+        draw(self._models.chart()).savefig(folder / "forest.png")
 
 
 def _test_cell(row: Mapping[str, Any]) -> str:
@@ -155,9 +137,11 @@ def run(options: CompareOptions) -> Comparison:
         fits = next(iter(fits.values())).subgroups or fits
     if len(fits) < 2:
         raise InputError("A comparison needs two fits or more. Name their folders, or the folder that holds them.")
-    records = {name: cast(Record, fit.record) for name, fit in fits.items()}
-    tables = {name: fit.tables for name, fit in fits.items()}
-    rule, hidden = _apply_min_cell(options, records, tables)
+    rule = SmallCells.of(options, *(results_of(fit).record["options"] for fit in fits.values()))
+    results = {name: _held_to(rule, name, fit) for name, fit in fits.items()}
+    records = {name: each.record for name, each in results.items()}
+    tables = {name: each.tables for name, each in results.items()}
+    hidden = hidden_models(records, rule)
     shown = shown_effects(records, tables, options.terms)
     cautions = [f"{name} did not converge." for name, record in records.items() if not record["converged"]]
     for model, listed in shown.items():
@@ -176,21 +160,13 @@ def run(options: CompareOptions) -> Comparison:
     if failed := [name for name, record in records.items() if not record["converged"]]:
         frame = frame.with_columns((~pl.col("model").is_in(failed)).alias(not_converged.COLUMN))
     frame = blanked(frame, frame["model"].is_in(hidden), ["rows", "events"])
-    notes = [rule.note] * bool(hidden or any(effect.kind == "hidden" for listed in shown.values() for effect in listed))
-    return Comparison(frame, cautions, SideBySide(records, shown, hidden, notes), options)
+    hides = hidden or any(effect.kind == "hidden" for listed in shown.values() for effect in listed)
+    return Comparison(frame, cautions, SideBySide(records, shown, hidden, [rule.note] if hides else []), options)
 
 
-def _apply_min_cell(
-    options: CompareOptions, records: Mapping[str, Record], tables: Mapping[str, Tables]
-) -> tuple[SmallCells, list[str]]:
-    """Hold every fit to the strictest --min-cell. Gives that rule, and the models whose totals it hides."""
-    own = {name: SmallCells.of(record["options"]).fewest for name, record in records.items()}
-    rule = SmallCells(max(SmallCells.of(options).fewest, *own.values()))
-    for name, record in records.items():
-        if rule.small(record["events"]):
-            raise InputError(f"{name} has fewer than {rule.fewest:,} events, which --min-cell forbids. Leave it out.")
-        if rule and own[name] < rule.fewest:
-            hide_small_counts(record, tables[name], rule)
-    rows, people, events = np.array([[fit["rows"], fit["people"], fit["events"]] for fit in records.values()]).T
-    close = np.any([rule.too_close(total) for total in (rows, people, events, rows - events, people - events)], axis=0)
-    return rule, list(compress(records, close))
+def _held_to(rule: SmallCells, name: str, fit: Fit) -> Results:
+    """A fit under the strictest --min-cell of the comparison, with its inputs' fingerprints."""
+    results = Results(cast(Record, fit.record), results_of(fit).tables)
+    if rule.small(results.record["events"]):
+        raise InputError(f"{name} has fewer than {rule.fewest:,} events, which --min-cell forbids. Leave it out.")
+    return results if SmallCells.of(results.record["options"]) == rule else without_small_counts(results, rule)

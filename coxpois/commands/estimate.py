@@ -12,19 +12,15 @@ from coxpois.blocks.prepare import PreparedData, build_blocks, event_time_bytes,
 from coxpois.cohort.plan import Plan
 from coxpois.cohort.prepare import PreparedCohort, prepare_cohort
 from coxpois.cohort.problems import Problems
-from coxpois.commands.optional_outputs import add_extras, add_reader_tables, check_extras
-from coxpois.inference.coefficients import coefficient_table, increments, joint_tests
-from coxpois.inference.exposure_response import add_curves
+from coxpois.commands.fit_results import BeforeSolving, Estimated, fit_results
+from coxpois.commands.optional_outputs import check_extras
+from coxpois.inference.coefficients import increments
 from coxpois.inference.fitted_model import FittedModel
-from coxpois.inference.impact import add_impact, changes_at_events
+from coxpois.inference.impact import changes_at_events
 from coxpois.inference.levels import count_levels
-from coxpois.inference.poisson import finish_poisson
-from coxpois.inference.record import Record, Tables
-from coxpois.inference.robust import robust_variance
-from coxpois.inference.survey import SurveyDesign, read_design
+from coxpois.inference.survey import read_design
 from coxpois.message_parts import Message
 from coxpois.messages import Warnings, count, listing, stage
-from coxpois.output.record import eventless_strata, make_record
 from coxpois.risk.sweep import BlockSource, Sweep
 from coxpois.runtime.memory import Budget
 from coxpois.runtime.scratch import Scratch
@@ -68,9 +64,7 @@ def make_structure(data: PreparedData, warnings: Warnings) -> "Structure | None"
     return build_structure(data.tree, data.plan.options, warnings)
 
 
-def estimate(
-    plan: Plan, cohort: PreparedCohort | None, release: bool, setting: Setting
-) -> tuple[Record, Tables, FittedModel]:
+def estimate(plan: Plan, cohort: PreparedCohort | None, release: bool, setting: Setting) -> Estimated:
     """Prepare the cohort unless it is given, build the blocks, solve, and make the record and the tables."""
     scratch, pool, cluster = setting.scratch, setting.pool, setting.cluster
     warnings, problems = Warnings(plan.warnings), Problems()
@@ -96,33 +90,9 @@ def estimate(
     model = _fit(data, structure, setting, warnings)
     data.block_cache.passes.begin("Results")
     with stage("results"):
-        model, record, tables = _results(model, per, design, warnings)
-        add_reader_tables(model, levels, record, tables, warnings)
-        add_curves(record, tables, warnings)
-        add_impact(changes, model, record, tables, warnings)
-        add_extras(model, record, tables, warnings)
+        estimated = fit_results(model, BeforeSolving(levels, changes, per, design), warnings)
     data.block_cache.passes.begin("Baseline")
-    return record, tables, model
-
-
-def _results(
-    model: FittedModel, per: np.ndarray, design: SurveyDesign | None, warnings: Warnings
-) -> tuple[FittedModel, Record, Tables]:
-    """What every fit has. `per` is each design column's increment."""
-    robust, covariance = None, model.vcov
-    if model.cohort.robust and model.terms:
-        model, covariance, groups = robust_variance(model, design, warnings)
-        robust = covariance, groups
-    tables = {"coefficients": coefficient_table(model, per[model.plain.kept], covariance)}
-    if (tests := joint_tests(model, covariance)).height:
-        tables["joint_tests"] = tests
-    if model.random is not None:
-        from coxpois.inference.random_effects import random_effect_tables
-
-        tables |= random_effect_tables(model)
-    record = make_record(model, robust, warnings)
-    finish_poisson(model, record)
-    return model, record, tables | eventless_strata(model)
+    return estimated
 
 
 def warn_aliased(names: Sequence[str], kept: Sequence[bool], warnings: Warnings) -> None:
@@ -160,9 +130,9 @@ def _solve(
         plain = _solve_plain(sweep, data.encoding.names, options.max_iterations, answers, **resumable("plain"))
     warn_aliased(data.encoding.names, plain.kept.tolist(), warnings)
     model = FittedModel(data, sweep.keeping(plain.kept), plain, None, cluster or Workers(setting.pool))
-    if endless := [name for name, diverging in zip(model.terms, plain.diverging, strict=True) if diverging]:
+    if infinite := [name for name, diverging in zip(model.terms, plain.diverging, strict=True) if diverging]:
         warnings.add(
-            f"The coefficient of {listing(endless)} may be infinite: the likelihood keeps rising as it grows, as "
+            f"The coefficient of {listing(infinite)} may be infinite: the likelihood keeps rising as it grows, as "
             "when a level has no events. Its hazard ratio and interval mean nothing; merge levels, or leave it out."
         )
     if structure is not None:

@@ -1,23 +1,17 @@
 """The diagnostics and the bootstrap that options ask for, beyond the fit itself. Each is imported only if it runs."""
 
+from collections.abc import Iterator
+
 import numpy as np
-import polars as pl
 
 from coxpois.blocks.prepare import PreparedData
 from coxpois.cohort.columns import ROW
-from coxpois.cohort.plan import Plan
 from coxpois.errors import InputError
-from coxpois.formula import Encoding
-from coxpois.formula.splines import Numeric
-from coxpois.inference.contrasts import add_aliases
-from coxpois.inference.effects import coefficient_labels, contrast_table
 from coxpois.inference.exposure_response import check_curves
 from coxpois.inference.fitted_model import FittedModel
-from coxpois.inference.labels import find_labels, label_key, level_key
-from coxpois.inference.levels import LevelCounts, factors_of, level_table
-from coxpois.inference.record import Record, Tables
-from coxpois.messages import Warnings, listing, note
-from coxpois.output.hidden_counts import TooFewEvents, hide_small_counts
+from coxpois.inference.record import Part, Record
+from coxpois.messages import Warnings
+from coxpois.output.hidden_counts import TooFewEvents
 from coxpois.output.small_cells import SmallCells
 
 
@@ -34,69 +28,29 @@ def check_extras(cohort: PreparedData) -> None:
         check_bootstrap(cohort)
 
 
-def add_reader_tables(
-    model: FittedModel, counted: LevelCounts, record: Record, tables: Tables, warnings: Warnings
-) -> None:
-    """Add the labels, the events at each level, and the ratios by group."""
-    plan, encoding = model.cohort.plan, model.cohort.encoding
-    factors = factors_of(encoding)
-    names = {*factors, *encoding.variables, *plan.roles.columns}
-    labels = find_labels(names, [plan.primary, *(other.table for other in plan.secondaries)], plan.options.label)
-    _note_unused_labels(plan, names, encoding)
-    record["labels"] = dict(sorted(labels.texts.items()))
-    record["flags"] = [name for name in counted.events if isinstance(factors[name], Numeric)]
-    if counted.typical is not None:
-        record["typical"] = counted.typical
-    add_aliases(model, record)
-    tables["coefficients"] = tables["coefficients"].with_columns(
-        pl.Series("label", coefficient_labels(record), pl.String)
-    )
-    more = {"levels": level_table(counted, encoding, labels), "contrasts": contrast_table(record, tables)}
-    tables |= {name: table for name, table in more.items() if table.height}
-
-
-def _note_unused_labels(plan: Plan, names: set[str], encoding: Encoding) -> None:
-    """One list of labels serves many models, so a label that fits nothing is no error."""
-    columns = {name for table in (plan.primary, *(other.table for other in plan.secondaries)) for name in table.schema}
-    keys = {asked: label_key(asked, {*names, *plan.schema, *columns}) for asked in plan.options.label}
-    levels = {level_key(name, level) for name, known in encoding.levels.items() for level in known}
-    factors = tuple(f"{name}[" for name in encoding.levels)
-    if unused := [
-        asked for asked, key in keys.items() if key is None or (key.startswith(factors) and key not in levels)
-    ]:
-        note(f"--label names {listing(unused)}, which this model does not use.")
-
-
-def add_extras(model: FittedModel, record: Record, tables: Tables, warnings: Warnings) -> None:
-    """Compute whatever the options ask for, and add it to the record and the tables."""
+def optional_parts(model: FittedModel, record: Record, warnings: Warnings) -> Iterator[Part]:
+    """Whatever the model and the options call for."""
     options = model.cohort.plan.options
     if model.sweep.penalty is not None:
         from coxpois.inference.smooths import smooths_table
 
-        tables["smooths"] = smooths_table(model)
+        yield Part(tables={"smooths": smooths_table(model)})
     if options.ph_test:
         from coxpois.diagnostics.ph_test import ph_test
 
-        tables |= ph_test(model, warnings, np.array(record["covariance"]))
+        yield Part(tables=ph_test(model, warnings, np.array(record["covariance"])))
     if options.diagnostics:
         from coxpois.diagnostics.concordance import concordance
 
-        tables["concordance"] = concordance(model)
+        yield Part(tables={"concordance": concordance(model)})
     if model.terms and (options.diagnostics or (options.out is not None and _has_large_groups(model.cohort))):
-        _add_influence(model, record, tables)
+        yield _influence(model, record)
     if model.random is not None:
         from coxpois.diagnostics.spatial import spatial_tables
 
-        tables |= spatial_tables(model, record, warnings)
+        yield Part(tables=spatial_tables(model, record, warnings))
     if options.bootstrap:
-        _add_bootstrap(model, record, tables, warnings)
-    if rule := SmallCells.of(options):
-        hide_small_counts(record, tables, rule)
-        if hidden := [term for term in record["terms"] if term in record.get("hidden_terms", ())]:
-            warnings.add(
-                f"--min-cell hides the ratios of {listing(hidden, 5)}, whose intervals could give away a small count. "
-                "To show them, merge the rare levels with --derive."
-            )
+        yield _bootstrap(model, record, warnings)
 
 
 def _has_large_groups(cohort: PreparedData) -> bool:
@@ -105,20 +59,20 @@ def _has_large_groups(cohort: PreparedData) -> bool:
     return named and cohort.group_entries <= cohort.counts.rows / 2
 
 
-def _add_influence(model: FittedModel, record: Record, tables: Tables) -> None:
+def _influence(model: FittedModel, record: Record) -> Part:
+    """People are ranked only when that is asked for."""
     from coxpois.diagnostics.influence import group_column, ranking
 
     table, personal = ranking(model, np.diagonal(record["covariance"]))
-    if model.cohort.plan.options.diagnostics or not personal:
-        tables["influence"] = table
-        record |= {"influence_of_people": personal, "influence_column": group_column(model.cohort)}
+    if personal and not model.cohort.plan.options.diagnostics:
+        return Part()
+    return Part({"influence_of_people": personal, "influence_column": group_column(model.cohort)}, {"influence": table})
 
 
-def _add_bootstrap(model: FittedModel, record: Record, tables: Tables, warnings: Warnings) -> None:
+def _bootstrap(model: FittedModel, record: Record, warnings: Warnings) -> Part:
     from coxpois.inference.bootstrap import bootstrap
 
     if model.terms and record["converged"] and not model.plain.diverging.any():
-        results, record["bootstrap"] = bootstrap(model, warnings)
-        tables |= results
-    else:
-        warnings.add("The bootstrap was not run: it needs a converged fit with finite coefficients to start from.")
+        return bootstrap(model, warnings)
+    warnings.add("The bootstrap was not run: it needs a converged fit with finite coefficients to start from.")
+    return Part()

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import polars as pl
@@ -16,18 +16,16 @@ from coxpois.description.presentation import (
     flow_table,
 )
 from coxpois.errors import InputError
-from coxpois.messages import count, listing
+from coxpois.messages import listing
 from coxpois.options.describe import DescribeOptions
-from coxpois.options.fields import describe
-from coxpois.output.atomic_folder import publish, write_csv
-from coxpois.output.fit_files import write_run
+from coxpois.output.atomic_folder import write_csv
 from coxpois.output.formatting import warning_list
 from coxpois.output.journal import JournalTable, cell_text
 from coxpois.output.plots.axes import Axis
 from coxpois.output.plots.survival import MOST_CURVES, SurvivalCurve, inline_svg, survival_figure
-from coxpois.output.privacy import shareable
-from coxpois.output.report.html import document, note, tag
-from coxpois.output.result_folders import inputs_of
+from coxpois.output.privacy import Shared
+from coxpois.output.report.html import alerts, document, note, tag
+from coxpois.output.saving import RecordFile, Savable, run_record
 from coxpois.tables.names import Names
 
 if TYPE_CHECKING:
@@ -35,8 +33,10 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False)
-class Description:
+class Description(Savable):
     """A cohort before any model, as `coxpois.describe` returns it. Print it for the flow and Table 1.
+
+    `save` writes the tables as CSV, Markdown and LaTeX, the figures, and description.html.
 
     Attributes
     ----------
@@ -50,6 +50,7 @@ class Description:
     >>> description = coxpois.describe("acs.parquet", secondary="pm.parquet", variables=["x1"], by="pm25")
     >>> description.tables["rates"].height
     5
+    >>> description.save("cohort-description")
     """
 
     tables: dict[str, pl.DataFrame]
@@ -148,12 +149,8 @@ class Description:
         groups = steps["group"].n_unique() if self._words.rule else rates.height
         return groups if groups <= MOST_CURVES else 0
 
-    def _page(self, journal: dict[str, list[JournalTable]], figures: list[Figure]) -> str:
-        parts = [tag("h1", "The cohort")]
-        if self.warnings:
-            shared = shareable({"warnings": self.warnings, "options": describe(self._options)})
-            alerts = tag("ul", *(tag("li", text) for text in shared["warnings"]), class_="alert")
-            parts += [tag("h3", count(len(self.warnings), "warning")), alerts]
+    def _page(self, journal: dict[str, list[JournalTable]], figures: list[Figure], warnings: list[str]) -> str:
+        parts = [tag("h1", "The cohort"), *alerts(warnings)]
         parts += [tag("h2", "Who is included"), journal["flow"][0].html(), tag("h2", "Table 1")]
         parts += [table.html() for table in journal["table1"]]
         for by, figure, table in zip(self._splits, figures, journal.get("survival", ()), strict=False):
@@ -167,31 +164,22 @@ class Description:
             parts.append(replace(table, title="", notes=table.notes[1:]).html())
         return document("The cohort", *parts)
 
-    def save(self, out: str | os.PathLike[str]) -> None:
-        """Write the tables as CSV, Markdown and LaTeX, the figures, and description.html.
+    def _record_file(self) -> RecordFile:
+        return RecordFile("description.json", run_record(self._options, warnings=self.warnings), DescribeOptions)
 
-        Parameters
-        ----------
-        out : str or path
-            The folder to write. An earlier description there is replaced.
-
-        Examples
-        --------
-        >>> description.save("cohort-description")
-        """
+    def _write(self, folder: Path, shared: Shared) -> None:
         drawn = "curves" in self.tables and self._drawn(None)
         journal, figures = self._journal(), [self.plot(by) for by in self._splits if drawn]
-        with publish(out, inputs_of(self._options)) as folder:
-            for name, frame in self.tables.items():
-                write_csv(frame, folder / f"{name}.csv")
-            for name, tables in journal.items():
-                for number, table in enumerate(tables, 1):
-                    table.write(folder, _numbered(name, number))
-            for number, figure in enumerate(figures, 1):
-                figure.savefig(folder / f"{_numbered('curves', number)}.png", dpi=200)
-                figure.savefig(folder / f"{_numbered('curves', number)}.pdf", metadata={"CreationDate": None})
-            (folder / "description.html").write_text(self._page(journal, figures), encoding="utf-8", errors="replace")
-            write_run(folder / "description.json", self._options, warnings=self.warnings)
+        for name, frame in self.tables.items():
+            write_csv(frame, folder / f"{name}.csv")
+        for name, tables in journal.items():
+            for number, table in enumerate(tables, 1):
+                table.write(folder, _numbered(name, number))
+        for number, figure in enumerate(figures, 1):
+            figure.savefig(folder / f"{_numbered('curves', number)}.png", dpi=200)
+            figure.savefig(folder / f"{_numbered('curves', number)}.pdf", metadata={"CreationDate": None})
+        page = self._page(journal, figures, shared.record["warnings"])
+        (folder / "description.html").write_text(page, encoding="utf-8", errors="replace")
 
 
 def _numbered(name: str, number: int) -> str:

@@ -4,9 +4,11 @@
 means. The first two import sqlglot, so they are imported only once there is SQL to read.
 """
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import TYPE_CHECKING, Self
 
 import polars as pl
@@ -102,6 +104,19 @@ def refusing(option: str, text: str, columns: Mapping[str, pl.Series] | None = N
         held = ", ".join(f"{name} holds {kind_of(column.dtype)}" for name, column in (columns or {}).items())
         here = f" Here {held}." if held else ""
         raise InputError(f'Cannot use {option} "{shorten(text, 200)}". {reason.rstrip(".")}.{here}') from None
+
+
+@lru_cache(maxsize=64)
+def names_in(text: str) -> tuple[str, ...]:
+    """The columns that SQL names, where no table is at hand. If it cannot be read, any of its words may be one."""
+    from coxpois.formula.sql_syntax import TokenType, tokenize
+
+    words = re.findall(r"\w+", text)
+    try:
+        tokens = tokenize(text, Names(words, "SQL"))
+    except Unusable:
+        return (text, *words)
+    return tuple(token.text for token in tokens if token.token_type == TokenType.IDENTIFIER)
 
 
 def edited(text: str, edits: Mapping[tuple[int, int], str]) -> str:

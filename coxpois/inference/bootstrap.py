@@ -20,7 +20,7 @@ from coxpois.inference.coefficients import increments
 from coxpois.inference.fitted_model import FittedModel
 from coxpois.inference.group_sums import group_sums
 from coxpois.inference.leverage import Bread
-from coxpois.inference.record import BootstrapRecord, Tables
+from coxpois.inference.record import BootstrapRecord, Part
 from coxpois.inference.wald import ratio_columns
 from coxpois.messages import Warnings, count, progress
 from coxpois.random_effects.covariance.validate import model_option
@@ -65,7 +65,7 @@ def draw(groups: int, size: int, seed: int, replicate: int) -> Array:
     return np.bincount(np.random.default_rng([seed, replicate]).integers(groups, size=size), minlength=groups)
 
 
-def bootstrap(model: FittedModel, warnings: Warnings) -> tuple[Tables, BootstrapRecord]:
+def bootstrap(model: FittedModel, warnings: Warnings) -> Part:
     """The tables `bootstrap` and `bootstrap_draws`, and what the record says of them."""
     cohort, options, replicates = model.cohort, model.cohort.plan.options, Replicates(model)
     groups, asked, fitted = len(replicates.codes), options.bootstrap, {}
@@ -89,8 +89,11 @@ def bootstrap(model: FittedModel, warnings: Warnings) -> tuple[Tables, Bootstrap
         {"replicate": pl.Int64, "term": pl.String},
     ).with_columns(coef=values.ravel())
     column = None if cohort.robust_column == ROW else cohort.robust_column
-    record = BootstrapRecord(column=column, groups=groups, size=size, replicates=len(fitted), failed=failed)
-    return {"bootstrap": _table(model, np.reshape(distances, values.shape), groups), "bootstrap_draws": draws}, record
+    record = BootstrapRecord(
+        column=column, groups=groups, size=size, replicates=len(fitted), failed=failed, interval="t"
+    )
+    table = _table(model, np.reshape(distances, values.shape), groups)
+    return Part({"bootstrap": record}, {"bootstrap": table, "bootstrap_draws": draws})
 
 
 def _df_of_groups(model: FittedModel) -> Array:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import polars as pl
+from numpy.typing import ArrayLike
 from scipy import special
 
 from coxpois.blocks.prepare import PERCENTILES, PreparedData
@@ -29,12 +30,17 @@ def increments(cohort: PreparedData) -> np.ndarray:
         if increment == "iqr":
             if name not in cohort.percentiles:
                 raise InputError(f"--per {asked}=iqr needs a column of numbers. Give the increment as a number.")
-            increment = float(np.ptp(np.interp([0.25, 0.75], PERCENTILES, cohort.percentiles[name])))
+            increment = interquartile_range(cohort.percentiles[name])
             if increment == 0:
                 raise InputError(f"The interquartile range of '{name}' is 0. Give --per {name} a number.")
         for term in terms:
             per[term.columns.start : term.columns.stop] *= float(increment)
     return per
+
+
+def interquartile_range(percentiles: ArrayLike) -> float:
+    """From a variable's values at PERCENTILES of person-time."""
+    return float(np.ptp(np.interp([0.25, 0.75], PERCENTILES, np.asarray(percentiles))))
 
 
 def _proportional(term: EncodedTerm, variable: str) -> bool:
@@ -83,7 +89,7 @@ def wald_test(
 
 def joint_df(record: Record) -> float | None:
     """For `wald_test`."""
-    return record["robust"].get("df") if record["robust"] else None
+    return record["robust"]["df"] if record["robust"] else None
 
 
 def joint_tests(model: FittedModel, vcov: np.ndarray) -> pl.DataFrame:

@@ -1,6 +1,5 @@
 """Several fits side by side, with a test between nested ones: by the likelihood ratio if that is valid, else Wald's."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,6 +9,7 @@ import polars as pl
 
 from coxpois.errors import InputError, did_you_mean
 from coxpois.formula import Encoding
+from coxpois.formula.expression import names_in
 from coxpois.inference.coefficients import joint_df, likelihood_ratio, wald_test
 from coxpois.inference.effects import Effect, effects
 from coxpois.inference.nesting import is_nested
@@ -130,12 +130,11 @@ def _why_incomparable(small: Record, large: Record) -> str | None:
     for difference, value in small_settings.items():
         if value != large_settings[difference]:
             return f"has {difference}"
-    derived = [fit["options"].get("derive", {}) for fit in (small, large)]
-    if any(derived[1].get(name) != sql for name, sql in derived[0].items() if _uses(small, name)):
-        return "derives a column in another way"
-    if _uses(small, "band") and list(small["options"].get("split_at", ())) != list(
-        large["options"].get("split_at", ())
-    ):
+    withheld = {*small["withheld"], *large["withheld"]}  # whose SQL cannot be compared
+    for name, sql in small["options"]["derive"].items():
+        if _uses(small, name) and (large["options"]["derive"].get(name) != sql or f"derive {name}" in withheld):
+            return "derives a column in another way"
+    if _uses(small, "band") and small["options"]["split_at"] != large["options"]["split_at"]:
         return "has another --split-at"
     # With the same data and options the larger model can only lose rows and time, so equal totals mean equal rows.
     totals = ([fit["rows"], fit["events"], fit["person_time"], fit["null_loglik"]] for fit in (small, large))
@@ -146,11 +145,12 @@ def _why_incomparable(small: Record, large: Record) -> str | None:
 
 def _uses(record: Record, column: str) -> bool:
     """Whether the model may rest on a column: it is named in its formula, its roles, its condition or a derivation."""
-    options = record["options"]
-    text = " ".join(
-        map(str, [record["formula"], record["roles"].values(), options["where"], *options.get("derive", {}).values()])
-    )
-    return re.search(rf"(?<!\w){re.escape(column)}(?!\w)", text, re.IGNORECASE) is not None
+    options, names = record["options"], list(Encoding.from_json(record["encoding"]).variables)
+    for role in record["roles"].values():
+        names += role if isinstance(role, list) else [role or ""]
+    for sql in filter(None, [options["where"], *options["derive"].values()]):
+        names += names_in(sql)
+    return fold(column) in map(fold, names)
 
 
 def _settings(record: Record, varying: Sequence[str]) -> dict[str, Any]:
@@ -163,13 +163,13 @@ def _settings(record: Record, varying: Sequence[str]) -> dict[str, Any]:
         for name in table["variables"]
     }
     return {
-        "other data": (primary, [options.get(key) or None for key in declared_with(Reading)]),
-        "another likelihood": bool(options.get("count")),
-        "another outcome": (roles["event"], sorted(options["event_value"]), options.get("blank_event") == "censored"),
+        "other data": (primary, [options[key] or None for key in declared_with(Reading)]),
+        "another likelihood": bool(options["count"]),
+        "another outcome": (roles["event"], sorted(options["event_value"]), options["blank_event"] == "censored"),
         "another time scale": (roles["start"], roles["stop"], roles["origin"]),
         "other strata": sorted(roles["strata"]),
         "other ties": options["ties"],
-        "other weights or offsets": (roles["weight"], options.get("weight_kind"), roles["multiplier"], roles["offset"]),
+        "other weights or offsets": (roles["weight"], options["weight_kind"], roles["multiplier"], roles["offset"]),
         "another --where": options["where"],
         "other exposure data, windows or gaps": varying
         and ([series.get(name) for name in varying], options["gaps"], roles["id"]),

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from itertools import product
+from itertools import compress, product
 from math import prod
 from typing import Any
 
@@ -42,7 +42,7 @@ class Modified:
 
 def modified_effects(record: Record, tables: Tables) -> list[Modified]:
     encoding, effects = Encoding.from_json(record["encoding"]), []
-    for factor, terms, modifiers in _modified_factors(encoding, record.get("flags", ())):
+    for factor, terms, modifiers in _modified_factors(encoding, record["flags"]):
         combinations = list(product(*(levels_of(modifier)[0] for modifier in modifiers)))
         settings = [dict(zip((modifier.name for modifier in modifiers), at, strict=True)) for at in combinations]
         levels, reference = levels_of(factor)
@@ -101,7 +101,7 @@ class _Estimator:
         self.vcov = np.array(record["covariance"], float).reshape(len(self.beta), len(self.beta))
         self.df, self.joint_df = self.coefficients["df"].to_numpy(), joint_df(record)
         self.infinite = np.isin(record["terms"], record["infinite"])
-        self.aliases = np.array(record["aliases"]).reshape(len(record["aliased"]), -1) if "aliases" in record else None
+        self.aliases = np.array(record["aliases"]) if record["aliases"] else None
         self.in_doubt = self.aliases is None and _has_aliased_interaction(terms, record["aliased"])
 
     def estimates(self, contrasts: np.ndarray) -> tuple[list[dict[str, Any]], float | None]:
@@ -142,11 +142,12 @@ def _has_aliased_interaction(terms: Sequence[EncodedTerm], aliased: Sequence[str
     return any(len(term.factors) > 1 and set(term.names) & set(aliased) for term in terms)
 
 
-def add_aliases(model: FittedModel, record: Record) -> None:
-    """Where a column of an interaction was left out, record each aliased column as a sum of those that were kept."""
-    if model.terms and _has_aliased_interaction(model.cohort.encoding.terms, record["aliased"]):
-        kept = model.plain.kept
-        with model.cohort.block_cache.pool:
-            information = at_zero(replace(model.sweep, columns=model.cohort.columns))[0].information
-        assert information is not None
-        record["aliases"] = (information[np.ix_(~kept, kept)] @ invert(information[np.ix_(kept, kept)])).tolist()
+def aliases(model: FittedModel) -> list[list[float]] | None:
+    """Where a column of an interaction was left out: each aliased column as a sum of those that were kept."""
+    kept, encoding = model.plain.kept, model.cohort.encoding
+    if not (model.terms and _has_aliased_interaction(encoding.terms, list(compress(encoding.names, ~kept)))):
+        return None
+    with model.cohort.block_cache.pool:
+        information = at_zero(replace(model.sweep, columns=model.cohort.columns))[0].information
+    assert information is not None
+    return (information[np.ix_(~kept, kept)] @ invert(information[np.ix_(kept, kept)])).tolist()

@@ -54,12 +54,12 @@ def with_increment(label: str, estimate: Mapping[str, Any]) -> str:
     return label if estimate.get("per") in (None, 1) else f"{name} per {estimate['per']:.4g}{where}{condition}"
 
 
-class Wording:
+class TermNames:
     """The words for a model's coefficients."""
 
     def __init__(self, record: Record) -> None:
-        self.encoding, self.labels = Encoding.from_json(record["encoding"]), Labels(record.get("labels", {}))
-        self.flags = record.get("flags", ())
+        self.encoding, self.labels = Encoding.from_json(record["encoding"]), Labels(record["labels"])
+        self.flags = record["flags"]
         self.interactions = [term for term in self.encoding.terms if len(term.variables) > 1]
 
     def has_levels(self, factor: Coded) -> bool:
@@ -117,7 +117,7 @@ def _curve_kind(factor: Coded) -> str:
 
 
 def coefficient_labels(record: Record) -> list[str]:
-    wording = Wording(record)
+    wording = TermNames(record)
     labels: dict[str, str] = {}
     for term in wording.encoding.terms:
         where = wording.condition(term)[1]
@@ -128,7 +128,7 @@ def coefficient_labels(record: Record) -> list[str]:
 def contrast_table(record: Record, tables: Tables) -> pl.DataFrame:
     if not (modified := modified_effects(record, tables)):
         return pl.DataFrame(schema=_CONTRASTS)
-    wording, rows = Wording(record), []
+    wording, rows = TermNames(record), []
     for effect in modified:
         by = ", ".join(f.expression.value if f.expression.op == "column" else f.name for f in effect.modifiers)
         for at, estimate in effect.estimates.items():
@@ -145,7 +145,7 @@ def effects(record: Record, tables: Tables) -> list[Effect]:
 
 class _Lister:
     def __init__(self, record: Record, tables: Tables) -> None:
-        self.wording, self.infinite = Wording(record), record["infinite"]
+        self.wording, self.infinite = TermNames(record), record["infinite"]
         self.modified = modified_effects(record, tables)
         self.estimates = {row["term"]: row for row in tables["coefficients"].iter_rows(named=True)}
         self.joint = dict(tables["joint_tests"].select("term", "p").iter_rows()) if "joint_tests" in tables else {}
@@ -154,7 +154,7 @@ class _Lister:
         self.events: dict[tuple[str, str], Any] = {
             (factor, level): "hidden" if events is None else events for factor, level, events in counts
         }
-        self.hidden = set(record.get("hidden_terms", ()))
+        self.hidden = set(record["hidden_terms"])
 
     def _unless_hidden(self, name: str, effect: Effect) -> Effect:
         if name not in self.hidden:

@@ -14,7 +14,17 @@ from coxpois.formula.categorical import Categorical
 from coxpois.formula.splines import PenalisedSpline
 from coxpois.inference.coefficients import joint_df, wald_test
 from coxpois.inference.nesting import centred_basis, in_column_space
-from coxpois.inference.record import ColumnKind, Record, Tables, WaldTest, all_coefficients, column_kinds
+from coxpois.inference.record import (
+    ColumnKind,
+    CurveRecord,
+    Part,
+    Record,
+    Results,
+    Tables,
+    WaldTest,
+    all_coefficients,
+    column_kinds,
+)
 from coxpois.inference.wald import combination_df, critical_value
 from coxpois.messages import Warnings
 from coxpois.tables.names import Names
@@ -193,9 +203,10 @@ def check_curves(cohort: PreparedData) -> None:
             raise InputError(f"--curve-at holds '{name}', which interacts with no --curve variable. Leave it out.")
 
 
-def add_curves(record: Record, tables: Tables, warnings: Warnings) -> None:
-    """Add each --curve to the record, and its points to the table `curves`."""
-    frames, at = [], record["options"]["curve_at"]
+def fitted_curves(results: Results, warnings: Warnings) -> Part:
+    """Each --curve for the record, and their points as the table `curves`."""
+    record, tables = results
+    frames, curves, at = [], list[CurveRecord](), record["options"]["curve_at"]
     for variable, reference in record["options"]["curve"].items():
         curve = Curve(record, tables, variable, reference, at)
         try:
@@ -209,11 +220,10 @@ def add_curves(record: Record, tables: Tables, warnings: Warnings) -> None:
                 f"The reference {reference:g} is outside the cohort's values of '{curve.variable}', so every hazard "
                 "ratio on its curve rests on an extrapolation."
             )
-        record["curves"].append(
+        curves.append(
             {"variable": curve.variable, "reference": reference, "at": at, "nonlinearity": curve.nonlinearity()}
         )
-    if frames:
-        tables["curves"] = pl.concat(frames)
+    return Part({"curves": curves}, {"curves": pl.concat(frames)}) if frames else Part()
 
 
 def asked_curves(record: Record, tables: Tables) -> list[tuple[Curve, WaldTest | None]]:

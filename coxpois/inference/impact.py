@@ -19,16 +19,24 @@ from coxpois.cohort.prepare import PreparedCohort
 from coxpois.formula import EncodedTerm, Encoding
 from coxpois.formula.scenario import Scenario
 from coxpois.inference.fitted_model import FittedModel
-from coxpois.inference.record import Record, Tables, all_coefficients
+from coxpois.inference.record import Part, Record, Results, Tables, all_coefficients
 from coxpois.inference.support import NEGLIGIBLE, undetermined
 from coxpois.inference.wald import combination_df, critical_value
-from coxpois.message_parts import Message, Sql
+from coxpois.message_parts import Exact, Message, Sql
 from coxpois.messages import Warnings, listing
 from coxpois.runtime.partitions import Buckets
 from coxpois.runtime.scratch import Scratch
 from coxpois.tables.values import to_numbers
 
-_COUNT, _TOUCHED = "__count", "touched"
+_COUNT = "__count"
+
+
+@dataclass
+class EventCounts:
+    """The unweighted events whose number a scenario's result could give away, with the hazard ratio."""
+
+    touched: float = 0
+    others: Counter[object] = field(default_factory=Counter)  # the untouched, those moved in a column, those at a level
 
 
 @dataclass
@@ -39,8 +47,7 @@ class Changes:
     terms: list[EncodedTerm]
     frames: Buckets  # each has the events' weights, and then a column for each of `columns`
     ranges: dict[str, np.ndarray] = field(default_factory=dict)  # by quantity: [as it is, under it] by [least, most]
-    # Unweighted events, of the kinds whose number the result could give away: touched or not, in a column, at a level.
-    kinds: Counter[object] = field(default_factory=Counter)
+    counts: EventCounts = field(default_factory=EventCounts)
 
     @property
     def columns(self) -> list[int]:
@@ -62,12 +69,12 @@ class Changes:
 
     def _count(self, encoding: Encoding, events: pl.DataFrame, moves: np.ndarray) -> None:
         counts, touched = events[_COUNT].to_numpy(), moves.any(axis=1)
-        self.kinds[_TOUCHED] += counts @ touched
-        self.kinds["untouched"] += counts @ ~touched
-        self.kinds.update(dict(enumerate(counts @ moves)))
+        self.counts.touched += counts @ touched
+        self.counts.others["untouched"] += counts @ ~touched
+        self.counts.others.update(dict(enumerate(counts @ moves)))
         for name in {name for term in self.terms for name in term.variables} & set(encoding.levels):
             levels = events.group_by(name).agg(pl.col(_COUNT).sum())
-            self.kinds.update({(name, level): count for level, count in levels.iter_rows()})
+            self.counts.others.update({(name, level): count for level, count in levels.iter_rows()})
 
 
 def changes_at_events(cohort: PreparedCohort, plan: Plan, encoding: Encoding, scratch: Scratch) -> list[Changes]:
@@ -108,12 +115,13 @@ def _at_events(cohort: PreparedCohort, plan: Plan, columns: list[str]) -> pl.Dat
     return pl.concat(frames).with_columns(pl.Series(ROW, np.flatnonzero(ends))).fill_nan(None)
 
 
-def add_impact(changes: list[Changes], model: FittedModel, record: Record, tables: Tables, warnings: Warnings) -> None:
-    if changes:
-        flat = undetermined(model)
-        table = pl.DataFrame([_impact(change, flat, record, tables, warnings) for change in changes]).fill_nan(None)
-        shown = pl.Series(_shown(changes, record["options"].get("min_cell") or 0))
-        tables["impact"] = table.with_columns(pl.when(shown).then(pl.exclude("scenario", "events")))
+def impact(scenarios: list[Changes], model: FittedModel, results: Results, warnings: Warnings) -> Part:
+    """The table `impact`, with a row for each scenario."""
+    if not scenarios:
+        return Part()
+    flat = undetermined(model)
+    rows = [_impact(changes, flat, *results, warnings) for changes in scenarios]
+    return Part(tables={"impact": pl.DataFrame(rows).fill_nan(None)})
 
 
 def impact_by(
@@ -140,16 +148,6 @@ def impact_by(
     )
 
 
-def _shown(changes: list[Changes], fewest: int) -> list[bool]:
-    """Under --min-cell: with the hazard ratio, a result can give back how many events the scenario touches."""
-    shown, touched = list[bool](), list[int]()
-    for change in changes:
-        counts = [*change.kinds.values(), *(abs(change.kinds[_TOUCHED] - other) for other in touched)]
-        shown.append(not any(0 < count < fewest for count in counts))
-        touched += [change.kinds[_TOUCHED]] * shown[-1]
-    return shown
-
-
 @np.errstate(over="ignore", invalid="ignore")
 def _impact(
     changes: Changes, flat: np.ndarray, record: Record, tables: Tables, warnings: Warnings
@@ -172,8 +170,11 @@ def _impact(
     else:
         avoided = np.nan
         warnings.add(
-            f"The scenario {changes.scenario.text} is left blank: its attributable events would rest on an aliased or "
-            f"infinite term ({listing([*record['aliased'], *record['infinite']], 5)})."
+            _about(
+                changes,
+                "is left blank: its attributable events would rest on an aliased or infinite term "
+                f"({listing([*record['aliased'], *record['infinite']], 5)}).",
+            )
         )
     used = moved & kept[columns]
     places, remaining = (np.cumsum(kept) - 1)[columns[used]], np.float64(events - avoided)
@@ -186,23 +187,16 @@ def _impact(
     return row | {"low": low, "high": high, "fraction": avoided / events}
 
 
+def _about(changes: Changes, *words: str | Exact) -> Message:
+    return Message("The scenario ", Sql(changes.scenario.text), " ", *words)
+
+
 def _warn(changes: Changes, moved: bool, record: Record, warnings: Warnings) -> None:
-    text = changes.scenario.text
     if not moved:
-        warnings.add(
-            Message(
-                "The scenario ", Sql(text), " changes nothing for anyone who had the event. Check its values and units."
-            )
-        )
+        warnings.add(_about(changes, "changes nothing for anyone who had the event. Check its values and units."))
     for name, ((low, high), (least, most)) in changes.ranges.items():
         low, high = min([low, *record["percentiles"].get(name, ())]), max([high, *record["percentiles"].get(name, ())])
         if least < low or most > high:
-            where = f"to {least if least < low else most:.4g}, outside the cohort's range of {low:.4g} to {high:.4g}"
-            where = "outside the cohort's range" if record["options"].get("min_cell") else where  # one person's values
-            warnings.add(
-                Message(
-                    "The scenario ",
-                    Sql(text),
-                    f" takes '{name}' {where}. Its attributable events rest on the model's shape beyond the data.",
-                )
-            )
+            exact = f"to {least if least < low else most:.4g}, outside the cohort's range of {low:.4g} to {high:.4g}"
+            doubt = ". Its attributable events rest on the model's shape beyond the data."
+            warnings.add(_about(changes, f"takes '{name}' ", Exact(exact, "outside the cohort's range"), doubt))

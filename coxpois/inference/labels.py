@@ -6,8 +6,11 @@ from itertools import product
 
 import polars as pl
 
+from coxpois.cohort.plan import Plan
+from coxpois.formula import Encoding
 from coxpois.formula.model_spec import Coded
 from coxpois.formula.splines import Polynomial, Spline
+from coxpois.messages import listing, note
 from coxpois.tables.base import Table
 from coxpois.tables.names import fold
 
@@ -55,12 +58,27 @@ def find_labels(names: Collection[str], tables: Iterable[Table], given: Mapping[
             texts |= {level_key(name, code): text for code, text in table.value_labels(name).items()}
             if text := table.variable_label(name):
                 texts[name] = text
-            flags += [name] * (table.schema[name] == pl.Boolean)
+            if table.schema[name] == pl.Boolean:
+                flags.append(name)
     texts |= {key: text for asked, text in given.items() if text and (key := label_key(asked, names))}
     for name, (word, spellings) in product(flags, _FLAG_LEVELS.items()):
         keys = [level_key(name, spelling) for spelling in spellings]
         texts |= dict.fromkeys(keys, next((texts[key] for key in keys if key in texts), word))
     return Labels(texts)
+
+
+def model_labels(plan: Plan, encoding: Encoding, factors: Collection[str]) -> Labels:
+    """Those of a model's factors, variables and roles. One --label serves many models, so a spare one is no error."""
+    tables = [plan.primary, *(other.table for other in plan.secondaries)]
+    names = {*factors, *encoding.variables, *plan.roles.columns}
+    columns = {name for table in tables for name in table.schema}
+    keys = {asked: label_key(asked, {*names, *plan.schema, *columns}) for asked in plan.options.label}
+    levels = {level_key(name, level) for name, known in encoding.levels.items() for level in known}
+    of_factor = tuple(f"{name}[" for name in encoding.levels)
+    unused = [asked for asked, key in keys.items() if key is None or (key.startswith(of_factor) and key not in levels)]
+    if unused:
+        note(f"--label names {listing(unused)}, which this model does not use.")
+    return find_labels(names, tables, plan.options.label)
 
 
 def label_key(asked: str, names: Collection[str]) -> str | None:

@@ -1,7 +1,6 @@
-"""The results of a fit to counts, put on the Poisson model's scale. cohort/cells.py says how cells are fitted."""
+"""The residuals of a fit to counts, put on the Poisson model's scale. cohort/cells.py says how cells are fitted."""
 
 from collections.abc import Iterator
-from typing import Any, cast
 
 import numpy as np
 import polars as pl
@@ -9,20 +8,7 @@ import polars as pl
 from coxpois.cohort.cells import count_weights
 from coxpois.errors import InputError
 from coxpois.inference.fitted_model import FittedModel
-from coxpois.inference.record import Record
 from coxpois.tables.base import rebatch
-
-
-def finish_poisson(model: FittedModel, record: Record) -> None:
-    """Give the record of a fit to counts the Poisson log-likelihoods. Other fits stay as they are."""
-    if not model.cohort.plan.options.count:
-        return
-    entries = cast(dict[str, Any], record)
-    constant = entries.pop("loglik_constant")
-    del entries["event_weight"]
-    record["loglik"] += constant
-    record["null_loglik"] += constant
-    record["history"] = [{**step, "loglik": step["loglik"] + constant} for step in record["history"]]
 
 
 def cell_residuals(model: FittedModel, kind: str, frames: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:

@@ -4,7 +4,8 @@ A fit is its record and its tables: summaries, figures, comparisons and predicti
 `output/record.py` builds the record, and `output/fit_files.py` writes and reads it.
 """
 
-from typing import Any, Literal, NotRequired, TypedDict
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple, NotRequired, TypedDict, cast
 
 import numpy as np
 import polars as pl
@@ -13,7 +14,7 @@ from coxpois.cohort.plan import Plan
 from coxpois.formula import EncodedTerm, Encoding
 from coxpois.tables.names import fold
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Tables = dict[str, pl.DataFrame]  # by the name of each one's file
 ColumnKind = Literal["flag", "date", "number", "text"]
@@ -53,8 +54,8 @@ class SecondaryRecord(TypedDict):
     name: str
     start: str | None  # None, like stop, in a table by period and in a lookup
     stop: str | None
-    period: NotRequired[list[str]]  # the calendar columns: a year, a year and a month, or a date
-    inclusive: NotRequired[bool]  # whether dated intervals hold their first day too
+    period: list[str]  # the calendar columns: a year, a year and a month, or a date
+    inclusive: bool  # whether dated intervals hold their first day too
     origin: str | None
     keys: list[str]
     primary_keys: list[str]  # the keys as the primary table spells them
@@ -72,7 +73,7 @@ class WindowRecord(TypedDict):
 class RobustRecord(TypedDict):
     column: str | None  # None where each row is a group
     groups: int
-    df: NotRequired[float | None]  # of the corrected sandwich as a whole, for joint tests
+    df: float | None  # of the corrected sandwich as a whole, for joint tests
 
 
 class LikelihoodRatioTest(TypedDict):
@@ -83,7 +84,7 @@ class LikelihoodRatioTest(TypedDict):
 
 class WaldTest(TypedDict):
     chi2: float | None  # None, like p, where the covariance is singular
-    f: NotRequired[float | None]  # the statistic of an F test, which p then comes from
+    f: float | None  # the statistic of an F test, which p then comes from
     df: int
     denominator_df: float | None  # of an F test
     p: float | None
@@ -129,6 +130,7 @@ class BootstrapRecord(TypedDict):
     size: int  # groups in each resample
     replicates: int  # those that were fitted
     failed: int
+    interval: Literal["t", "percentile"]
 
 
 class TypicalPerson(TypedDict):
@@ -137,7 +139,7 @@ class TypicalPerson(TypedDict):
 
 
 class Record(CountsRecord):
-    """A key that is added to the format must be NotRequired, or fits that were saved without it would be refused."""
+    """A new key needs a new FORMAT_VERSION, and a value for older fits in `output/upgrade.py`."""
 
     format_version: int
     loglik: float  # given the random effects
@@ -167,19 +169,42 @@ class Record(CountsRecord):
     percentiles: dict[str, list[float]]  # of a variable over person-time, at PERCENTILES
     encoding: dict[str, Any]  # read it with Encoding.from_json
     options: dict[str, Any]  # the fields of FitOptions, as JSON values
-    influence_of_people: NotRequired[bool]
-    influence_column: NotRequired[str | None]
-    bootstrap: NotRequired[BootstrapRecord]
-    stage_seconds: NotRequired[dict[str, float]]  # on the clock; work that models share counts for the first
-    labels: NotRequired[dict[str, str]]  # read them with Labels
-    flags: NotRequired[list[str]]  # the factors that are numbers, but only ever 0 or 1
-    typical: NotRequired[TypicalPerson]
-    aliases: NotRequired[list[list[float]]]  # (aliased, p): each in terms of the p; only if one is an interaction's
-    hidden_terms: NotRequired[list[str]]  # coefficients and ratios by group that --min-cell keeps out of tables
-    subgroups: NotRequired[list[str]]  # their folders
+    withheld: list[str]  # the options whose SQL names people and is not here, as 'where' or 'derive odd'
+    influence_of_people: bool  # whether the groups of the table `influence` may be people
+    influence_column: str | None
+    bootstrap: BootstrapRecord | None
+    stage_seconds: dict[str, float]  # on the clock; work that models share counts for the first
+    labels: dict[str, str]  # read them with Labels
+    flags: list[str]  # the factors that are numbers, but only ever 0 or 1
+    typical: TypicalPerson | None
+    aliases: list[list[float]] | None  # (aliased, p): each in terms of the p; only if one is an interaction's
+    hidden_terms: list[str]  # coefficients and ratios by group that --min-cell keeps out of tables
+    subgroups: list[str]  # their folders
     # Every file has these two. A new fit adds them on demand, because fingerprints take a pass over the inputs.
     versions: NotRequired[dict[str, str]]
     inputs: NotRequired[list[Fingerprint]]
+
+
+class Part(NamedTuple):
+    """What one step gives a fit: entries of its record, and tables."""
+
+    entries: Mapping[str, Any] = {}
+    tables: Mapping[str, pl.DataFrame] = {}
+
+
+class Results(NamedTuple):
+    """A fit without its data. It is never changed: a step that adds to it returns a `Part`."""
+
+    record: Record
+    tables: Tables
+
+    def plus(self, *parts: Part) -> "Results":
+        """New results, in which each part's entries and tables take the place of any that have their names."""
+        record, tables = dict(self.record), dict(self.tables)
+        for part in parts:
+            record |= part.entries
+            tables |= part.tables
+        return Results(cast(Record, record), tables)
 
 
 def kind_of(dtype: pl.DataType) -> ColumnKind:
@@ -213,7 +238,7 @@ def linked_tables(record: Record) -> list[SecondaryRecord]:
 
 
 def is_lookup(table: SecondaryRecord) -> bool:
-    return not (table["start"] or table.get("period"))
+    return not (table["start"] or table["period"])
 
 
 def exposures(record: Record) -> list[str]:

@@ -39,7 +39,7 @@ def fit_smooth(
     for effects in [None, structure] if structure else [None]:  # rounds without random effects are far cheaper
 
         def one_round(penalty: np.ndarray, number: int, effects: "Structure | None" = effects) -> tuple[Any, Estimate]:
-            held, name = HeldWarnings(), f" {number}" + " with effects" * bool(effects)
+            held, name = HeldWarnings(), f" {number} with effects" if effects else f" {number}"
             model = solve(replace(sweep, penalty=penalty), effects, held, name)
             return (model, held, penalty), _estimate(model)
 

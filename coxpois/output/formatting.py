@@ -52,8 +52,7 @@ def test_text(test: Mapping[str, Any]) -> str:
     """A test under the name of the distribution that its p comes from."""
     if (denominator := test.get("denominator_df")) is None:
         return f"chi-square {test['chi2']:,.2f} on {test['df']} df, {p_text(test['p'])}"
-    f = test.get("f") or test["chi2"] / test["df"]
-    return f"F {f:,.2f} on {test['df']} and {round(denominator, 1):,.10g} df, {p_text(test['p'])}"
+    return f"F {test['f']:,.2f} on {test['df']} and {round(denominator, 1):,.10g} df, {p_text(test['p'])}"
 
 
 def person_time(time: float, dates: bool, unit: str | None) -> str:

@@ -1,45 +1,55 @@
 """The events attributable to exposure under each --scenario, in words that someone outside the field can read."""
 
-import re
 from collections.abc import Iterator
 from typing import Any
 
+from coxpois.errors import InputError
+from coxpois.formula.expression import Expression
 from coxpois.inference.labels import Labels
 from coxpois.inference.record import Record, Tables
 from coxpois.output.formatting import bullets, fill
 from coxpois.output.journal import JournalTable, Row
-from coxpois.output.report.disclosure import condition
+from coxpois.output.privacy import personal_columns, shareable, shared_results
 from coxpois.output.report.html import Html, tag
-from coxpois.output.small_cells import HIDDEN
+from coxpois.output.small_cells import HIDDEN, SmallCells
 from coxpois.tables.names import fold
 
-_NUMBER = r"(-?\d+\.?\d*)"
-# Common policies: a pattern of their SQL without spaces, in which X is the variable, and their words.
-_POLICIES = {
-    rf"least\((?:X,{_NUMBER}|{_NUMBER},X)\)": "never been above {}",
-    rf"greatest\((?:X,{_NUMBER}|{_NUMBER},X)\)": "never been below {}",
-    r"X-(\d+\.?\d*)": "been lower by {}",
-    r"X\+(\d+\.?\d*)": "been higher by {}",
-    rf"X\*{_NUMBER}|{_NUMBER}\*X": "been {} times what it was",
-    rf"{_NUMBER}|'([^']*)'": "been {} for everyone",
-}
 
-
-def _supposition(record: Record, text: str) -> str:
-    """'Had pm25 never been above 8', or for an unusual policy its SQL."""
+def _supposition(record: Record, text: str) -> str | None:
+    """'Had pm25 never been above 8'. None for an unusual policy."""
     asked, _, sql = (part.strip() for part in text.partition("="))
     name = next((name for name in record["kinds"] if fold(name) == fold(asked)), asked)
+    if not (policy := _policy(sql, name)):
+        return None
     window = record["options"]["window"].get(name)
-    label = Labels(record.get("labels", {})).variable(name) + (f", averaged over {window}," if window else "")
-    for pattern, words in _POLICIES.items():
-        if match := re.fullmatch(pattern.replace("X", re.escape(name)), re.sub(r"\s*([-+*(),])\s*", r"\1", sql), re.I):
-            return f"Had {label} {words.format(next(value for value in match.groups() if value is not None))}"
-    return f"Under the scenario {_shown(record, text)}"
+    label = Labels(record["labels"]).variable(name) + (f", averaged over {window}," if window else "")
+    return f"Had {label} {policy}"
 
 
-def _shown(record: Record, text: str) -> str:
-    """The scenario, unless it could name people."""
-    return text if condition({**record, "options": {"where": text}}) == text else "that names people (not shown here)"
+def _policy(sql: str, variable: str) -> str | None:
+    """The words for a common policy: a constant, or one step that joins the variable with a number."""
+    from sqlglot import exp
+
+    from coxpois.formula.sql_syntax import is_call
+
+    try:
+        tree = Expression.parse(sql, [variable], "--scenario").tree
+    except InputError:  # it reads other columns, or makes several changes
+        return None
+    if isinstance(tree, exp.Literal) or tree.is_number:
+        return f"been {tree.name if tree.is_string else tree.sql()} for everyone"
+    operands = list(tree.iter_expressions())
+    numbers = [operand for operand in operands if operand.is_number]
+    if len(operands) != 2 or len(numbers) != 1 or tree.find(exp.Column) not in operands:
+        return None
+    amount, is_shift = numbers[0].sql(), isinstance(tree.expression, exp.Literal)
+    if is_call(tree, "least"):
+        return f"never been above {amount}"
+    if is_call(tree, "greatest"):
+        return f"never been below {amount}"
+    if isinstance(tree, exp.Sub | exp.Add) and is_shift:
+        return f"been {'lower' if isinstance(tree, exp.Sub) else 'higher'} by {amount}"
+    return f"been {amount} times what it was" if isinstance(tree, exp.Mul) else None
 
 
 def _amount(value: float, row: dict[str, Any]) -> str:
@@ -50,34 +60,25 @@ def _amount(value: float, row: dict[str, Any]) -> str:
 
 def _blank(record: Record) -> tuple[str, str]:
     """What stands for a scenario without figures, and why."""
-    if record["options"].get("min_cell"):
+    if SmallCells.of(record["options"]):
         return HIDDEN, "could give a small count away, or cannot be estimated"
     return "not estimable", "rests on a coefficient that the data do not determine"
 
 
-def _by(row: dict[str, Any]) -> str:
-    return f", with each subgroup of {row['by']} under its own hazard ratios," if "by" in row else ""
-
-
-def impact_sentences(record: Record, tables: Tables) -> list[str]:
-    sentences = []
-    for row in tables["impact"].iter_rows(named=True) if "impact" in tables else ():
-        if row["attributable"] is None:
-            sentences.append(
-                f"The scenario {_shown(record, row['scenario'])}{_by(row)} is {': it '.join(_blank(record))}."
-            )
-            continue
-        sign = -1 if row["attributable"] < 0 else 1
-        size, (low, high) = sign * row["attributable"], sorted([sign * row["low"], sign * row["high"]])
-        events = f"{row['events']:,.0f} {'weighted ' * bool(record['roles']['weight'])}events"
-        outcome = f"of the {events} would have been avoided" if sign > 0 else f"would have been added to the {events}"
-        sentences.append(
-            f"{_supposition(record, row['scenario'])}{_by(row) or ','} an estimated {_amount(size, row)} {outcome}, or "
-            f"{abs(row['fraction']):.1%} (95% interval {_amount(low, row)} to {_amount(high, row)} events)."
-            + " The interval includes no change."
-            * (low < 0 < high)
-        )
-    return sentences
+def _sentence(record: Record, row: dict[str, Any]) -> str:
+    by = f", with each subgroup of {row['by']} under its own hazard ratios," if "by" in row else ""
+    if row["attributable"] is None:
+        return f"The scenario {row['scenario']}{by} is {': it '.join(_blank(record))}."
+    sign = -1 if row["attributable"] < 0 else 1
+    size, (low, high) = sign * row["attributable"], sorted([sign * row["low"], sign * row["high"]])
+    events = f"{row['events']:,.0f} {'weighted events' if record['roles']['weight'] else 'events'}"
+    outcome = f"of the {events} would have been avoided" if sign > 0 else f"would have been added to the {events}"
+    supposition = _supposition(record, row["scenario"]) or f"Under the scenario {row['scenario']}"
+    sentence = (
+        f"{supposition}{by or ','} an estimated {_amount(size, row)} {outcome}, or {abs(row['fraction']):.1%} "
+        f"(95% interval {_amount(low, row)} to {_amount(high, row)} events)."
+    )
+    return f"{sentence} The interval includes no change." if low < 0 < high else sentence
 
 
 _CAVEAT = (
@@ -87,14 +88,18 @@ _CAVEAT = (
 
 
 def impact_text(record: Record, tables: Tables) -> str:
-    sentences = impact_sentences(record, tables)
-    return f"{bullets('Attributable events', sentences)}\n{fill(_CAVEAT)}" if sentences else ""
+    """For the summary, which gets pasted and shown, and so has no scenario that names people."""
+    if "impact" not in tables:
+        return ""
+    shared = shared_results(shareable(record, personal_columns(record)), tables)
+    sentences = [_sentence(record, row) for row in shared.tables["impact"].to_dicts()]
+    return f"{bullets('Attributable events', sentences)}\n{fill(_CAVEAT)}"
 
 
 def impact_table(record: Record, tables: Tables) -> JournalTable:
     rows = []
     for row in tables["impact"].iter_rows(named=True):
-        name = _supposition(record, row["scenario"]).removeprefix("Under the scenario ")
+        name = _supposition(record, row["scenario"]) or row["scenario"]
         if "by" in row:
             name += f", by {row['by']}"
         if row["attributable"] is None:
@@ -111,5 +116,5 @@ def impact_table(record: Record, tables: Tables) -> JournalTable:
 
 def impact_section(record: Record, tables: Tables) -> Iterator[Html]:
     if "impact" in tables:
-        yield from (tag("p", sentence) for sentence in impact_sentences(record, tables))
+        yield from (tag("p", _sentence(record, row)) for row in tables["impact"].to_dicts())
         yield impact_table(record, tables).html()

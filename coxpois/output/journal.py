@@ -85,7 +85,7 @@ class JournalTable:
             return tag("tr", *(tag(kind, cell, style=f"text-align:{side}{style}") for cell, side in styled))
 
         body = [
-            line("td", cells, f";border-bottom:{_RULE}" * (i == len(lines)), indent)
+            line("td", cells, f";border-bottom:{_RULE}" if i == len(lines) else "", indent)
             for i, (cells, indent) in enumerate(lines, 1)
         ]
         head = tag("thead", line("th", self.header, f";border-top:{_RULE};border-bottom:{_RULE}"))
@@ -93,7 +93,7 @@ class JournalTable:
             "table",
             head,
             tag("tbody", *body),
-            class_="journal" + " wide" * (sum(widths) > _WIDE),
+            class_="journal wide" if sum(widths) > _WIDE else "journal",
             style="border-collapse:collapse",
         )
         title = [tag("p", tag("b", self.title))] if self.title else []

@@ -4,7 +4,6 @@ The finished files are marked by their format, so a new table or figure needs no
 """
 
 import html
-import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -47,11 +46,6 @@ def _parquet(path: Path) -> None:
     marked.replace(path)
 
 
-def _json(path: Path) -> None:
-    if "converged" not in (record := json.loads(path.read_bytes())):
-        path.write_text(json.dumps({"converged": False, **record}, indent=1), encoding="utf-8")
-
-
 def _png(path: Path) -> None:
     from matplotlib.figure import Figure
     from matplotlib.image import imread
@@ -73,7 +67,6 @@ def _text(anchor: str, notice: str) -> Callable[[Path], None]:
 _MARKERS: dict[str, Callable[[Path], None]] = {
     ".csv": _csv,
     ".parquet": _parquet,
-    ".json": _json,
     ".png": _png,
     ".md": _text("", f"**{NOTICE}**\n\n"),
     ".tex": _text(r"\caption{", rf"\textbf{{{NOTICE}}} "),

@@ -107,7 +107,7 @@ def fit_table(record: Record, tables: Tables) -> RatioTable:
     listed = [effect for effect in effects(record, tables) if effect.kind not in ("basis", "product")]
     notes = [_model_note(record)]
     if any(effect.kind == "spline" or effect.heading_p is not None for effect in listed):
-        by_group = ", or, where ratios are given by group, that they are equal" * ("contrasts" in tables)
+        by_group = ", or, where ratios are given by group, that they are equal" if "contrasts" in tables else ""
         notes.append(f"A p value without a ratio tests that the variable has no effect{by_group}.")
     lines = list(effect_lines(listed))
     notes += _hidden_note(record, lines)
@@ -115,7 +115,7 @@ def fit_table(record: Record, tables: Tables) -> RatioTable:
 
 
 def _hidden_note(record: Record, lines: Sequence[RatioLine]) -> list[str]:
-    return [SmallCells.of(record["options"]).note] * any(HIDDEN in (line.ratio, line.events) for line in lines)
+    return [SmallCells.of(record["options"]).note] if any(HIDDEN in (line.ratio, line.events) for line in lines) else []
 
 
 def contrast_lines(record: Record, tables: Tables) -> RatioTable | None:
@@ -126,9 +126,9 @@ def contrast_lines(record: Record, tables: Tables) -> RatioTable | None:
 
 
 def _model_note(record: Record) -> str:
-    labels = Labels(record.get("labels", {}))
+    labels = Labels(record["labels"])
     clusters = " and ".join(labels.variable(level["level"]) for level in record["levels"])
-    parts = [model_name(record) + f" for {clusters}" * bool(clusters)]
+    parts = [f"{model_name(record)} for {clusters}" if clusters else model_name(record)]
     if strata := record["roles"]["strata"]:
         parts.append(f"stratified by {', '.join(map(labels.variable, strata))}")
     if record["robust"]:
@@ -142,14 +142,15 @@ def subgroup_table(record: Record, tables: Tables) -> RatioTable | None:
     """For each term, the whole cohort's ratio, and then each subgroup's."""
     if "subgroups" not in tables:
         return None
-    labels = Labels(record.get("labels", {}))
+    labels = Labels(record["labels"])
     terms: dict[str, list[dict[str, Any]]] = {}
     for row in tables["subgroups"].iter_rows(named=True):
         terms.setdefault(with_increment(row["label"], row), []).append(row)
     terms = {name: rows for name, rows in terms.items() if any(row["by"] for row in rows)}
     lines = []
     for name, rows in terms.items():
-        lines += [RatioLine(name)] * (len(terms) > 1)
+        if len(terms) > 1:
+            lines.append(RatioLine(name))
         for by, run in groupby(rows, lambda row: row["by"]):
             group = list(run)
             if by:

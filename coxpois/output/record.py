@@ -8,11 +8,16 @@ from typing import Any, cast
 
 import numpy as np
 
+from coxpois.cohort.cells import CellCounts
 from coxpois.cohort.columns import ROW
+from coxpois.formula.splines import Numeric
 from coxpois.inference.coefficients import between_clusters, likelihood_ratio, wald_test
+from coxpois.inference.contrasts import aliases
 from coxpois.inference.fitted_model import FittedModel
+from coxpois.inference.labels import model_labels
+from coxpois.inference.levels import LevelCounts, factors_of
 from coxpois.inference.record import FORMAT_VERSION, CountsRecord, Iteration, Record, Tables, WindowRecord, column_kinds
-from coxpois.messages import Warnings
+from coxpois.inference.robust import RobustVariance
 from coxpois.options.fields import describe
 from coxpois.version import __version__
 
@@ -27,42 +32,43 @@ def versions() -> dict[str, str]:
     }
 
 
-def make_record(model: FittedModel, robust: tuple[np.ndarray, int] | None, warnings: Warnings) -> Record:
-    """`robust` is the sandwich variance (p, p) and its number of groups."""
+def make_record(model: FittedModel, robust: RobustVariance | None, counted: LevelCounts) -> Record:
+    """The entries that every fit has. Those that later steps give are empty."""
     cohort, plain, random = model.cohort, model.plain, model.random
-    plan, final = cohort.plan, random or plain
-    vcov = model.vcov if robust is None else robust[0]
+    plan, final, factors = cohort.plan, random or plain, factors_of(cohort.encoding)
+    vcov = robust.covariance if robust else model.vcov
     robust_column = None if cohort.robust_column == ROW else cohort.robust_column
+    # Cells are fitted by the partial likelihood, and report the Poisson one.
+    constant = cohort.counts.loglik_constant if isinstance(cohort.counts, CellCounts) else 0.0
     penalised = model.sweep.penalty is not None  # then the coefficients are not so many degrees of freedom
     wald, levels = wald_test(model.beta, vcov, model.df, model.joint_df), []
     # Twice the gain in the likelihood is a chi-square only if the rows are independent and vary as the model says.
     has_ratio_test = not (random or penalised or robust)
+    ratio_test = likelihood_ratio(plain.loglik - plain.null_loglik, len(plain.beta))
     if random is not None:
         from coxpois.inference.random_effects import describe_levels
 
         levels = describe_levels(random)
     return {
         "format_version": FORMAT_VERSION,
-        **cast(CountsRecord, asdict(cohort.counts)),
-        "loglik": model.loglik,
-        "null_loglik": plain.null_loglik,
+        **cast(CountsRecord, {key: getattr(cohort.counts, key) for key in CountsRecord.__annotations__}),
+        "loglik": model.loglik + constant,
+        "null_loglik": plain.null_loglik + constant,
         "converged": plain.converged and final.converged,
         "iterations": len(final.history),
-        "warnings": warnings,
+        "warnings": [],
         "formula": cohort.encoding.text,
         "terms": model.terms,
         "aliased": [name for name, kept in zip(cohort.encoding.names, plain.kept, strict=True) if not kept],
         "infinite": [name for name, diverging in zip(model.terms, plain.diverging, strict=True) if diverging],
         "covariance": vcov.tolist(),
         "model_covariance": model.vcov.tolist(),
-        "robust": None if robust is None else {"column": robust_column, "groups": robust[1], "df": model.joint_df},
-        "likelihood_ratio": likelihood_ratio(plain.loglik - plain.null_loglik, len(plain.beta))
-        if has_ratio_test
-        else None,
+        "robust": {"column": robust_column, "groups": robust.groups, "df": model.joint_df} if robust else None,
+        "likelihood_ratio": ratio_test if has_ratio_test else None,
         "wald": wald | {"chi2": None, "f": None, "p": None} if penalised else wald,
         "levels": levels,
         "plain_cox": between_clusters(model),
-        "history": cast(list[Iteration], final.history),
+        "history": [cast(Iteration, {**step, "loglik": step["loglik"] + constant}) for step in final.history],
         "roles": _listed(asdict(plan.roles)),
         "secondary": [
             _listed({"name": secondary.table.name, **asdict(secondary.roles), "variables": secondary.variables})
@@ -72,10 +78,21 @@ def make_record(model: FittedModel, robust: tuple[np.ndarray, int] | None, warni
         "windows": {name: cast(WindowRecord, asdict(window)) for name, window in plan.windows.items()},
         "tolerance": cohort.event_times.tolerance,
         "largest_strata": _largest_strata(model),
-        "curves": [],
         "percentiles": {name: values.tolist() for name, values in cohort.percentiles.items()},
         "encoding": cohort.encoding.to_json(),
         "options": describe(plan.options),
+        "labels": dict(sorted(model_labels(plan, cohort.encoding, factors).texts.items())),
+        "flags": [name for name in counted.events if isinstance(factors[name], Numeric)],
+        "typical": counted.typical,
+        "aliases": aliases(model),
+        "curves": [],
+        "influence_of_people": False,
+        "influence_column": None,
+        "bootstrap": None,
+        "hidden_terms": [],
+        "withheld": [],
+        "subgroups": [],
+        "stage_seconds": {},
     }
 
 

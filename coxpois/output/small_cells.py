@@ -1,4 +1,12 @@
-"""The rule of --min-cell: which counts are hidden. Every output asks here."""
+"""The rule of --min-cell: which counts are hidden. A count reaches a reader in one of two ways.
+
+In a note or a warning, it is a `Tally` among the parts of a `Message` (see `message_parts.py`). `Warnings.add` renders
+it roughly for the screen. On saving, `privacy.shareable` renders it again for the record, which the report prints.
+
+In a table, it is blanked once, as soon as the command has all its tables, so Python, the screen and the files agree:
+by `hidden_counts.without_small_counts` for a fit, and by `description/small_counts.py`, `prediction/average.py` and
+`companions/smr/hidden.py` for their commands. Whatever writes or draws a table then finds only a blank.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -19,10 +27,10 @@ class SmallCells:
     fewest: int = 0
 
     @classmethod
-    def of(cls, options: Any) -> "SmallCells":
-        """From a command's options, or those in a fit's record."""
-        given = options.get("min_cell") if isinstance(options, Mapping) else getattr(options, "min_cell", None)
-        return cls(given or 0)
+    def of(cls, *options: Any) -> "SmallCells":
+        """The strictest among some commands' options, or those in records. Not every command has --min-cell."""
+        given = (each if isinstance(each, Mapping) else vars(each) for each in options)
+        return cls(max(each.get("min_cell") or 0 for each in given))
 
     def __bool__(self) -> bool:
         return self.fewest > 1

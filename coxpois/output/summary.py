@@ -29,7 +29,7 @@ from coxpois.output.report import html
 from coxpois.output.small_cells import HIDDEN
 from coxpois.output.summary_diagnostics import summary_lines
 from coxpois.output.wording import (
-    beside_events,
+    cohort_count,
     cohort_size,
     follow_up,
     is_poisson,
@@ -71,7 +71,7 @@ def _after_coefficients(record: Record, tables: Tables) -> str:
         _levels(record, tables),
         _plain_cox(record, tables["coefficients"]),
         warning_list(record["warnings"]),
-        fill(sharing_advice(record)),
+        fill(sharing_advice(record, tables)),
     ]
     return printable("\n\n".join(filter(None, parts)))
 
@@ -79,7 +79,7 @@ def _after_coefficients(record: Record, tables: Tables) -> str:
 def headline(record: Record) -> str:
     roles = record["roles"]
     state = f"converged in {count(record['iterations'], 'iteration')}" if record["converged"] else "NOT CONVERGED"
-    rows = [beside_events(record, record["rows"], "row")] * bool(roles["id"] and record["rows"] != record["people"])
+    rows = [cohort_count(record, record["rows"], "row")] if roles["id"] and record["rows"] != record["people"] else []
     ties = f"{record['options']['ties'].capitalize()} ties at {count(record['event_times'], 'event time')}"
     model = [] if is_poisson(record) else [ties]
     if roles["strata"]:
@@ -117,7 +117,7 @@ def coefficient_cells(record: Record, coefficients: pl.DataFrame) -> Cells:
                 "df": "" if row["df"] is None else number(row["df"], 2) if row["df"] < 1000 else ">999",
             }
         )
-        if row["term"] in record.get("hidden_terms", ()):
+        if row["term"] in record["hidden_terms"]:
             cells[-1] = dict.fromkeys(cells[-1], "") | {"term": row["term"], measure(record): HIDDEN}
     header = [name for name in (cells[0] if cells else ()) if any(line[name] for line in cells)]
     return header, [[line[name] for name in header] for line in cells]
@@ -196,7 +196,7 @@ def plain_cox_cells(estimates: list[PlainEstimate], coefficients: pl.DataFrame, 
             ).tolist()
         digits = decimals(low, high)
         with_effects = f"{ratio(row['hr'], digits)} ({interval(row['hr_low'], row['hr_high'], digits)})"
-        name = with_increment(row.get("label") or row["term"], row) if labelled else row["term"]
+        name = with_increment(row["label"], row) if labelled else row["term"]
         rows.append([name, with_effects, f"{ratio(hr, digits)} ({interval(low, high, digits)})"])
     return ["term", "with random effects", "plain Cox"], rows
 

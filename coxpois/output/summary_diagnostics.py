@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from coxpois.inference.record import Record, Tables
+from coxpois.inference.record import BootstrapRecord, Record, Tables
 from coxpois.messages import count
 from coxpois.output.formatting import decimals, fill, interval, number, p_text, ratio, table, test_text
 from coxpois.output.wording import measure
@@ -30,11 +30,13 @@ def check_sentences(record: Record, tables: Tables) -> list[str]:
 
 def summary_lines(record: Record, tables: Tables) -> list[str]:
     lines = [line for text in check_sentences(record, tables) for line in fill(text, later="  ").splitlines()]
-    return lines + (list(_bootstrap(record, tables["bootstrap"])) if "bootstrap" in tables else [])
+    if run := record["bootstrap"]:
+        lines += _bootstrap(record, run, tables["bootstrap"])
+    return lines
 
 
 def shown_ph_tests(tables: Tables) -> pl.DataFrame:
-    """The tests by variable, or by coefficient in a fit that was saved without those, each under `term`."""
+    """The tests by variable, or by coefficient where there are none, each under `term`."""
     return tables["ph_variables"].rename({"variable": "term"}) if "ph_variables" in tables else tables["ph_test"]
 
 
@@ -69,8 +71,8 @@ def _concordance(record: Record, pairs: pl.DataFrame) -> Iterator[str]:
 def _influence(record: Record, influence: pl.DataFrame) -> Iterator[str]:
     """A summary gets pasted and shown, so it names no person."""
     top = influence.sort(pl.col("dfbetas").abs(), descending=True, maintain_order=True).row(0, named=True)
-    column = record.get("influence_column")
-    who = f"one {column or 'row'}" if record.get("influence_of_people", True) else f"{column} {top['group']}"
+    column = record["influence_column"]
+    who = f"one {column or 'row'}" if record["influence_of_people"] else f"{column} {top['group']}"
     way = "lower" if top["dfbeta"] > 0 else "higher"
     yield f"Largest influence: without {who}, {top['term']} is about {abs(top['dfbetas']):.2f} standard errors {way}"
 
@@ -84,27 +86,21 @@ def _moran(record: Record, levels: pl.DataFrame) -> Iterator[str]:
             yield text if row["p"] is None else f"{text}, {p_text(row['p'])}"
 
 
-def bootstrap_interval(results: pl.DataFrame) -> str:
-    """A fit that was saved without degrees of freedom has the replicates' percentiles."""
-    return "95% t interval" if "df" in results.columns else "95% percentile interval"
-
-
-def bootstrap_cells(record: Record, results: pl.DataFrame) -> tuple[list[str], list[list[str]]]:
+def bootstrap_cells(record: Record, run: BootstrapRecord, results: pl.DataFrame) -> tuple[list[str], list[list[str]]]:
     """The header and rows of the bootstrap's table."""
     rows = []
     for row in results.drop_nulls("se").iter_rows(named=True):
         places = decimals(row["hr_low"], row["hr_high"])
         ends = interval(row["hr_low"], row["hr_high"], places)
         rows.append([row["term"], ratio(row["hr"], places), ends, number(row["se"], 3)])
-    return ["term", measure(record), bootstrap_interval(results), "se"], rows
+    return ["term", measure(record), f"95% {run['interval']} interval", "se"], rows
 
 
-def _bootstrap(record: Record, results: pl.DataFrame) -> Iterator[str]:
-    run = record["bootstrap"]
+def _bootstrap(record: Record, run: BootstrapRecord, results: pl.DataFrame) -> Iterator[str]:
     size = f"{run['size']:,} of " if run["size"] < run["groups"] else ""
     title = f"Bootstrap by {run['column'] or 'row'} ({size}{count(run['groups'], 'group')}): "
     title += count(run["replicates"], "replicate") + (f", and {run['failed']:,} failed" if run["failed"] else "")
-    header, rows = bootstrap_cells(record, results)
+    header, rows = bootstrap_cells(record, run, results)
     yield from ("", fill(title + ("; dispersion held at its estimate" if record["levels"] else "")))
     if rows:
         yield from table(header, rows).splitlines()

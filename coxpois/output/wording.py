@@ -14,11 +14,12 @@ BIRTH = re.compile("birth|born|dob", re.IGNORECASE)  # an origin so named makes 
 
 def is_poisson(record: Record) -> bool:
     """Whether the rows were cells of counts."""
-    return bool(record["options"].get("count"))
+    return bool(record["options"]["count"])
 
 
 def model_name(record: Record) -> str:
-    return f"{'Poisson' if is_poisson(record) else 'Cox'} regression" + " with random effects" * bool(record["levels"])
+    name = "Poisson regression" if is_poisson(record) else "Cox regression"
+    return f"{name} with random effects" if record["levels"] else name
 
 
 def measure(record: Record) -> str:
@@ -36,7 +37,7 @@ def robust_variance(record: Record, labels: Labels | None = None) -> str:
     assert robust is not None
     name = group_name(record, robust["column"])
     by = f"by {labels.variable(name) if labels else name} ({count(robust['groups'], 'group')})"
-    if design := options.get("survey_strata"):
+    if design := options["survey_strata"]:
         return f"robust variance {by} within design strata by {design}"
     text = f"{options['sandwich']} robust variance {by}"
     return f"{text}, which allows for overdispersion" if is_poisson(record) else text
@@ -51,7 +52,7 @@ def weighting(record: Record) -> str | None:
 
 def time_unit(record: Record) -> str | None:
     """That of the times as they are reported, if it is known."""
-    return "years" if record["dates"] else record["options"].get("time_unit")
+    return "years" if record["dates"] else record["options"]["time_unit"]
 
 
 def follow_up(record: Record) -> str:
@@ -60,11 +61,11 @@ def follow_up(record: Record) -> str:
 
 def cohort_size(record: Record, row: str = "row") -> str:
     if record["roles"]["id"]:
-        return beside_events(record, record["people"], "person", "people")
-    return count(record["rows"], "cell") if is_poisson(record) else beside_events(record, record["rows"], row)
+        return cohort_count(record, record["people"], "person", "people")
+    return count(record["rows"], "cell") if is_poisson(record) else cohort_count(record, record["rows"], row)
 
 
-def beside_events(record: Record, number: int, one: str, many: str | None = None) -> str:
+def cohort_count(record: Record, number: int, one: str, many: str | None = None) -> str:
     """A count of people or rows. It is rough if --min-cell forbids knowing how few of them had no event."""
     rule, noun = SmallCells.of(record["options"]), many or one + "s"
     return (
@@ -75,5 +76,5 @@ def beside_events(record: Record, number: int, one: str, many: str | None = None
 def rows_used(record: Record) -> str:
     """Under --min-cell the rows that were read are left out, since few may have been excluded for some reason."""
     if SmallCells.of(record["options"]):
-        return f"{beside_events(record, record['rows'], 'row')} used"
+        return f"{cohort_count(record, record['rows'], 'row')} used"
     return f"{record['rows']:,} used of {record['input_rows']:,}"

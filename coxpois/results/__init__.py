@@ -1,1 +1,1 @@
-"""`Fit`, the result that users hold."""
+"""What `fit` and `predict` give back."""

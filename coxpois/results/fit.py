@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Unpack, cast
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import numpy as np
 import polars as pl
@@ -19,7 +19,7 @@ from coxpois.errors import InputError, did_you_mean
 from coxpois.inference.baseline import baseline, baseline_tables
 from coxpois.inference.exposure_response import Curve
 from coxpois.inference.fitted_model import FittedModel
-from coxpois.inference.record import Record
+from coxpois.inference.record import Fingerprint, Record, Results
 from coxpois.inference.residuals import Residuals, write_residuals
 from coxpois.messages import listing, stage
 from coxpois.options.fields import NUMBER, choice, convert, resolve
@@ -28,11 +28,12 @@ from coxpois.options.groups.results import RESIDUALS, Residual
 from coxpois.options.postfit import PredictOptions
 from coxpois.options.signatures import takes_options
 from coxpois.options.types import PathLike, TableLike
-from coxpois.output.atomic_folder import publish, write_parquet
-from coxpois.output.fit_files import read_fit, read_table, write_fit, write_report
-from coxpois.output.not_converged import mark_not_converged, stamp
+from coxpois.output.atomic_folder import write_parquet
+from coxpois.output.fit_files import read_fit, read_table, write_fit
+from coxpois.output.not_converged import stamp
+from coxpois.output.privacy import Shared, personal_columns
 from coxpois.output.record import versions
-from coxpois.output.result_folders import inputs_of
+from coxpois.output.saving import RecordFile, Savable
 from coxpois.output.summary import notebook_summary, summary
 
 if TYPE_CHECKING:
@@ -41,7 +42,7 @@ if TYPE_CHECKING:
     from coxpois.options.keywords import PredictKeywords
 
 
-class Fit:
+class Fit(Savable):
     """A fitted Cox model. Print it for a summary; its tables are polars frames, as in the result files.
 
     A new fit holds on to its data so that it can give residuals. A loaded one gives those that were saved.
@@ -57,11 +58,14 @@ class Fit:
         self,
         record: Record,
         tables: dict[str, pl.DataFrame],
-        source: FittedModel | Path,
-        inputs: Callable[[], list[dict[str, Any]]] | None = None,
+        source: FittedModel | Path | None,
+        inputs: Callable[[], list[Fingerprint]] | None = None,
+        subgroups: Mapping[str, Fit] | None = None,
     ) -> None:
+        # `source` is a new fit's model with its data, a saved one's folder, or None for one that let its data go.
+        # The baseline's tables, the fingerprints of the inputs, and saved subgroups are fetched when first needed.
         self._record, self._tables, self._source, self._inputs = record, tables, source, inputs
-        self._subgroups: dict[str, Fit] = {}
+        self._subgroups = dict(subgroups or {})
 
     @property
     def coefficients(self) -> pl.DataFrame:
@@ -96,7 +100,7 @@ class Fit:
     def subgroups(self) -> dict[str, Fit]:
         """With `by`, each subgroup's fit, under a name such as 'sex=f'. `tables["subgroups"]` compares them."""
         if not self._subgroups and isinstance(self._source, Path):
-            self._subgroups = {name: Fit.load(self._source / name) for name in self._record.get("subgroups", ())}
+            self._subgroups = {name: Fit.load(self._source / name) for name in self._record["subgroups"]}
         return dict(self._subgroups)
 
     @property
@@ -123,9 +127,11 @@ class Fit:
     @property
     def record(self) -> dict[str, Any]:
         """What fit.json holds."""
-        if self._inputs is not None:
-            self._record |= {"versions": versions(), "inputs": self._inputs()}
-        return dict(copy.deepcopy(self._record), warnings=self.warnings)
+        return copy.deepcopy(self._whole_record())
+
+    def _whole_record(self) -> dict[str, Any]:
+        provenance = {"versions": versions(), "inputs": self._inputs()} if self._inputs else {}
+        return {**self._record, **provenance}
 
     def curve(
         self,
@@ -248,7 +254,7 @@ class Fit:
             kind = choice(*RESIDUALS).convert(kind)
         except ValueError as wanted:
             raise InputError(f"The kind of residual is {wanted}, not {kind!r}.") from None
-        if isinstance(self._source, Path):
+        if not isinstance(self._source, FittedModel):
             return read_table(self._saved_residuals(kind))
         residuals = Residuals(self._source, [kind])
         try:
@@ -257,7 +263,10 @@ class Fit:
             residuals.close()
 
     def _saved_residuals(self, kind: str) -> Path:
-        assert isinstance(self._source, Path)
+        if not isinstance(self._source, Path):
+            raise InputError(
+                "A subgroup's fit keeps no data. For its residuals give `out`, or fit it alone with `where`."
+            )
         if not (path := self._source / f"{kind}.parquet").is_file():
             raise InputError(
                 f"The fit in {self._source} was saved without {kind} residuals. Fit again with --residuals {kind}."
@@ -286,28 +295,27 @@ class Fit:
         --------
         >>> fit.save("results", residuals="none", report=False)
         """
-        record = cast(Record, self.record)
-        record["options"] |= convert(FitOptions, {"residuals": residuals, "report": report})
-        with publish(out, inputs_of(FitOptions, record["options"])) as folder:
-            for name, subgroup in self.subgroups.items():
-                kinds: Any = None if record["options"]["residuals"] else "none"
-                subgroup.save(folder / name, residuals=kinds, report=record["options"]["report"])
-            with ThreadPoolExecutor(1) as idle:
-                if record["options"]["report"]:  # matplotlib is slow to load, and writing leaves Python idle
-                    idle.submit(_load_matplotlib)
-                self._write_residuals(folder, record["options"]["residuals"])
-            with stage("baseline"):
-                tables = self.tables
-            if "stage_seconds" in record:  # which have just been added to
-                record["stage_seconds"] = self._record["stage_seconds"]
-            write_fit(folder, record, tables)
-            if record["options"]["report"]:
-                write_report(folder, record, tables)
-            if not self.converged:
-                mark_not_converged(folder)
+        file = self._record_file()
+        options = file.record["options"] | convert(FitOptions, {"residuals": residuals, "report": report})
+        self._publish(out, file._replace(record={**file.record, "options": options}))
+
+    def _record_file(self) -> RecordFile:
+        return RecordFile("fit.json", self._whole_record(), FitOptions, self.converged, personal_columns(self._record))
+
+    def _write(self, folder: Path, shared: Shared) -> dict[str, Any]:
+        options = shared.record["options"]
+        for name, subgroup in self.subgroups.items():
+            subgroup.save(folder / name, residuals=None if options["residuals"] else "none", report=options["report"])
+        with ThreadPoolExecutor(1) as idle:
+            if options["report"]:  # matplotlib is slow to load, and writing leaves Python idle
+                idle.submit(_load_matplotlib)
+            self._write_residuals(folder, options["residuals"])
+        with stage("baseline"):
+            tables = self.tables
+        return {"tables": write_fit(folder, shared, tables)}
 
     def _write_residuals(self, folder: Path, kinds: Sequence[str]) -> None:
-        if isinstance(self._source, Path):
+        if not isinstance(self._source, FittedModel):
             for kind in kinds:
                 shutil.copyfile(self._saved_residuals(kind), folder / f"{kind}.parquet")
             return
@@ -340,6 +348,11 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return notebook_summary(self._record, self._tables)
+
+
+def results_of(fit: Fit) -> Results:
+    """A fit's record and tables as they stand, without working out its baseline or its inputs' fingerprints."""
+    return Results(fit._record, dict(fit._tables))
 
 
 def as_fit(given: Any) -> Fit:

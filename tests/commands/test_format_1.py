@@ -29,15 +29,18 @@ def saved(tmp_path, monkeypatch):
 def test_the_saved_fit_opens_whole():
     fit = coxpois.Fit.load(FIXTURES / "fit_v1")
     assert set(fit.tables) == {Path(name).stem for name in FILES} - {"fit"}
-    assert fit.record == {key: value for key, value in RECORD.items() if key != "tables"}
+    brought_up_to_date = {"format_version", "tables", "warnings", "options", "secondary", "wald", "curves"}
+    assert all(fit.record[key] == RECORD[key] for key in RECORD.keys() - brought_up_to_date)
+    assert fit.warnings == RECORD["warnings"] and fit.record["options"].items() >= RECORD["options"].items()
     np.testing.assert_allclose(np.sqrt(fit.vcov.diagonal()), fit.coefficients["se"])
     assert all(term in str(fit) for term in RECORD["terms"])
 
 
 def test_the_control_file_over_the_store_gives_the_saved_fit():
-    old, new = coxpois.Fit.load(FIXTURES / "fit_v1"), coxpois.fit_many(FIXTURES / "control_v1.toml")
+    old, new = coxpois.Fit.load(FIXTURES / "fit_v1"), coxpois.fit_many(FIXTURES / "control_v1.toml", ties="breslow")
     for name, table in old.tables.items():
-        assert_frame_equal(new["saved"].tables[name][table.columns], table, rel_tol=1e-6, abs_tol=1e-9)
+        saved = list(RECORD["tables"][name] or pl.read_parquet_schema(FIXTURES / "fit_v1" / f"{name}.parquet"))
+        assert_frame_equal(new["saved"].tables[name][saved], table[saved], rel_tol=1e-6, abs_tol=1e-9)
     assert new["saved"].loglik == pytest.approx(old.loglik, rel=1e-9)
     assert new["plain"].coefficients["per"].to_list() == [10, 1]
 
@@ -45,7 +48,7 @@ def test_the_control_file_over_the_store_gives_the_saved_fit():
 def test_the_commands_predict_from_it_and_compare_it(saved):
     primary().write_csv("people.csv")
     secondary().write_csv("air.csv")
-    assert main(["fit", str(FIXTURES / "control_v1.toml"), "--out", "new"]) == 0
+    assert main(["fit", str(FIXTURES / "control_v1.toml"), "--ties", "breslow", "--out", "new"]) == 0
     assert main(["compare", "old", "new", "--terms", "age"]) == 0
     ratios = dict(pl.read_csv("coxpois-comparison/comparison.csv")["model", "hr"].iter_rows())
     assert ratios["old"] == pytest.approx(ratios["saved"]) and len(ratios) == 3
@@ -58,8 +61,8 @@ def test_the_commands_predict_from_it_and_compare_it(saved):
 
 
 def test_a_newer_fit_or_control_file_is_refused(saved):
-    (saved / "fit.json").write_text(json.dumps(RECORD | {"format_version": 2}))
-    with pytest.raises(coxpois.InputError, match="old has format 2, newer"):
+    (saved / "fit.json").write_text(json.dumps(RECORD | {"format_version": 3}))
+    with pytest.raises(coxpois.InputError, match="old has format 3, newer"):
         coxpois.Fit.load(saved)
     Path("newer.toml").write_text("format_version = 2\n")
     with pytest.raises(coxpois.InputError, match="newer.toml has format_version 2"):

@@ -79,10 +79,10 @@ TABLES = [
     ),
 ]
 KEYS = {
-    "labels?": ("object", "The label of each variable that has one, and of each level, under NAME[LEVEL]."),
-    "subgroups?": ("array", "With --by, the folders of the subgroups' fits."),
-    "hidden_terms?": ("array", "With --min-cell, the coefficients and ratios by group that tables leave out."),
-    "typical?": ("object", "For coxpois's own use: the person for whom the baseline is drawn."),
-    "flags?": ("array", "For coxpois's own use: the numbers that are only ever 0 or 1."),
-    "aliases?": ("array", "For coxpois's own use: each aliased column in terms of the others."),
+    "labels": ("object", "The label of each variable that has one, and of each level, under NAME[LEVEL]."),
+    "subgroups": ("array", "With --by, the folders of the subgroups' fits."),
+    "hidden_terms": ("array", "With --min-cell, the coefficients and ratios by group that tables leave out."),
+    "typical": ("object|null", "For coxpois's own use: the person for whom the baseline is drawn."),
+    "flags": ("array", "For coxpois's own use: the numbers that are only ever 0 or 1."),
+    "aliases": ("array|null", "For coxpois's own use: each aliased column in terms of the others."),
 }

@@ -5,12 +5,13 @@ from .columns import Json
 
 # Each key has its JSON types, joined by |, and a description. A ? marks a key that may be absent.
 _KEYS = {
-    "format_version": ("integer", "The version of this layout: 1."),
+    "format_version": ("integer", "The version of this layout: 2 for a Cox fit, and otherwise 1."),
     "method": ("string", "The command that wrote it."),
     "converged": ("boolean", "If false, do not rely on the estimates."),
     "iterations": ("integer", "The solver's iterations."),
     "warnings": ("array", "Each warning's text."),
     "options": ("object", "Every option's value. A table in memory is named by its type."),
+    "withheld": ("array", "The options whose SQL names people and is not shown, such as where or derive NAME."),
     "versions": ("object", "The version of coxpois; for a fit, also of Python and the libraries."),
     "formula": ("string", "The formula that was fitted."),
     "terms": ("array", "The coefficients' names, in order."),
@@ -21,7 +22,7 @@ _KEYS = {
     "loglik": ("number|null", "The log-likelihood; for a Cox fit, partial and given the random effects."),
 }
 _FIT = {
-    "stage_seconds?": ("object", "The seconds of each stage. Work that several models share counts for the first."),
+    "stage_seconds": ("object", "The seconds of each stage. Work that several models share counts for the first."),
     "input_rows": ("integer", "The rows of the primary table."),
     "people": ("integer", "The people who were used."),
     "events": ("integer", "The events that were used, unweighted."),
@@ -50,9 +51,9 @@ _FIT = {
     "kinds": ("object", "For coxpois's own use: what each column that a prediction needs held."),
     "largest_strata": ("array", "For coxpois's own use: the strata that the report draws."),
     "encoding": ("object", "For coxpois's own use: the formula's levels, knots and means."),
-    "influence_of_people?": ("boolean", "Whether the groups of influence.csv may be people."),
-    "influence_column?": ("string|null", "The column that names those groups."),
-    "bootstrap?": ("object", "The bootstrap's column, groups, size, replicates and failed replicates."),
+    "influence_of_people": ("boolean", "Whether the groups of influence.csv may be people."),
+    "influence_column": ("string|null", "The column that names those groups."),
+    "bootstrap": ("object|null", "The bootstrap's column, groups, size, replicates, failed replicates and interval."),
 }
 _SMR = {
     "areas": ("integer", "How many areas."),
@@ -91,7 +92,9 @@ _COMPANION, _REGRESSION = "method converged warnings left_out?", "formula terms 
 
 def _record(file: str, shared: str, specific: dict[str, tuple[str, str]]) -> Json:
     """The schema of a file with the `shared` keys of _KEYS, parted by spaces, and its command's `specific` ones."""
-    keys = {name: _KEYS[name] for name in ("format_version", *shared.split(), "options", "versions")} | specific
+    keys = {
+        name: _KEYS[name] for name in ("format_version", *shared.split(), "options", "withheld", "versions")
+    } | specific
     return {
         "title": file,
         "type": "object",

@@ -48,7 +48,9 @@ def public_objects() -> dict[str, Any]:
 
 
 def methods(cls: type) -> dict[str, Any]:
-    members = {name: getattr(cls, name) for name in vars(cls) if not name.startswith("_")}
+    """Those that it inherits from a class of ours too."""
+    names = (name for owner in cls.__mro__ if owner.__module__.startswith("coxpois") for name in vars(owner))
+    members = {name: getattr(cls, name) for name in names if not name.startswith("_")}
     return {name: member for name, member in members.items() if inspect.isroutine(member) and callable(member)}
 
 
@@ -58,20 +60,20 @@ def sections(documented: Any) -> dict[str, str]:
     return {"": opening, **dict(zip(parts[::2], parts[1::2], strict=True))}
 
 
-def _entries(section: str) -> list[tuple[str, str, str]]:
+def entries(section: str) -> list[tuple[str, str, str]]:
     """Each one's name, type and meaning."""
     return [(name, kind, " ".join(text.split())) for name, kind, text in _ENTRY.findall(section)]
 
 
-def _properties(cls: type) -> Iterator[tuple[str, str, str]]:
+def properties(cls: type) -> Iterator[tuple[str, str, str]]:
     for name, member in vars(cls).items():
         if isinstance(member, property | cached_property) and not name.startswith("_"):
             source = inspect.getsource(member.fget if isinstance(member, property) else member.func)
             yield name, re.search(r"-> (.*):", source)[1], " ".join((member.__doc__ or "").split())
 
 
-def _table(heading: str, entries: list[tuple[str, str, str]]) -> str:
-    rows = [(f"`{name}`", kind and f"`{kind}`", meaning) for name, kind, meaning in entries]
+def _table(heading: str, listed: list[tuple[str, str, str]]) -> str:
+    rows = [(f"`{name}`", kind and f"`{kind}`", meaning) for name, kind, meaning in listed]
     lines = ["| " + " | ".join(cell.replace("|", r"\|") for cell in row) + " |" for row in rows]
     return "\n".join([f"| {heading} | type | meaning |", "|---|---|---|", *lines])
 
@@ -86,22 +88,22 @@ def _call(name: str, function: Any) -> str:
 def _paragraphs(documented: Any, listed: dict[tuple[str, str, str], str], name: str) -> Iterator[str]:
     """`listed` has the function that first listed each parameter, so that none is spelt out twice."""
     parts = sections(documented)
-    properties = list(_properties(documented)) if inspect.isclass(documented) else []
+    computed = list(properties(documented)) if inspect.isclass(documented) else []
     yield parts.pop("").strip()
-    if attributes := _entries(parts.pop("Attributes", "")) + properties:
+    if attributes := entries(parts.pop("Attributes", "")) + computed:
         yield _table("attribute", attributes)
     for heading, text in parts.items():
         if heading == "Parameters":
-            entries = _entries(text)
-            earlier = {entry: listed[entry] for entry in entries if entry in listed and len(entries) > 5}
-            if new := [entry for entry in entries if entry not in earlier]:
+            parameters = entries(text)
+            earlier = {entry: listed[entry] for entry in parameters if entry in listed and len(parameters) > 5}
+            if new := [entry for entry in parameters if entry not in earlier]:
                 yield _table("parameter", new)
             for function in dict.fromkeys(earlier.values()):
                 same = ", ".join(f"`{entry[0]}`" for entry, first in earlier.items() if first == function)
                 yield f"As in `{function}`: {same}."
             listed |= dict.fromkeys(new, name) | listed
         elif heading in ("Returns", "Raises"):
-            yield from (f"{heading} `{kind}`. {meaning}" for kind, _, meaning in _entries(text))
+            yield from (f"{heading} `{kind}`. {meaning}" for kind, _, meaning in entries(text))
         else:
             for paragraph in text.strip().split("\n\n"):
                 yield f"```pycon\n{paragraph}\n```" if paragraph.startswith(">>>") else paragraph

@@ -1,30 +1,28 @@
 """What every companion method returns."""
 
-import html
-import json
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
 from coxpois.errors import InputError, did_you_mean
-from coxpois.options.fields import describe
-from coxpois.output.atomic_folder import publish, write_csv
+from coxpois.output.atomic_folder import write_csv
 from coxpois.output.formatting import warning_list
-from coxpois.output.not_converged import mark_not_converged, stamp
-from coxpois.output.privacy import shareable
-from coxpois.output.result_folders import inputs_of
-from coxpois.version import __version__
+from coxpois.output.not_converged import stamp
+from coxpois.output.privacy import Shared
+from coxpois.output.saving import RecordFile, Savable, run_record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @dataclass(kw_only=True, repr=False)
-class Result:
+class Result(Savable):
     """What a companion method returns. Print it for a summary.
+
+    `save` writes NAME.csv for each table, NAME.png for each figure, and fit.json.
 
     Attributes
     ----------
@@ -42,6 +40,7 @@ class Result:
     >>> result = coxpois.smr({"area": ["a", "b", "c"], "observed": [5, 20, 45], "expected": [10.0, 20.0, 30.0]})
     >>> result.areas.height
     3
+    >>> result.save("smr-results")
     """
 
     method: str
@@ -61,9 +60,6 @@ class Result:
 
     def __repr__(self) -> str:
         return "\n\n".join(filter(None, [self.summary, warning_list(self.warnings)]))
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
 
     @property
     def figures(self) -> list[str]:
@@ -94,26 +90,12 @@ class Result:
         figure = self.drawings[name]()
         return figure if self.converged else stamp(figure)
 
-    def save(self, out: str | os.PathLike[str]) -> None:
-        """Write NAME.csv for each table, NAME.png for each figure, and fit.json.
+    def _record_file(self) -> RecordFile:
+        entries = {"method": self.method, "converged": bool(self.converged), **self.details, "warnings": self.warnings}
+        return RecordFile("fit.json", run_record(self.options, **entries), type(self.options), self.converged)
 
-        Parameters
-        ----------
-        out : PathLike
-            The folder, which appears whole or not at all.
-
-        Examples
-        --------
-        >>> result.save("smr-results")
-        """
-        record = {"format_version": 1, "method": self.method, "converged": bool(self.converged), **self.details}
-        record |= shareable({"warnings": self.warnings, "options": describe(self.options)})
-        record |= {"versions": {"coxpois": __version__}}
-        with publish(out, inputs_of(self.options)) as folder:
-            for name, frame in self.tables.items():
-                write_csv(frame, folder / f"{name}.csv")
-            for name, draw in self.drawings.items():
-                draw().savefig(folder / f"{name}.png")
-            (folder / "fit.json").write_text(json.dumps(record, indent=1), encoding="utf-8")
-            if not self.converged:
-                mark_not_converged(folder)
+    def _write(self, folder: Path, shared: Shared) -> None:
+        for name, frame in self.tables.items():
+            write_csv(frame, folder / f"{name}.csv")
+        for name, draw in self.drawings.items():
+            draw().savefig(folder / f"{name}.png")

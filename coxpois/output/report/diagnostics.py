@@ -6,7 +6,7 @@ import polars as pl
 
 from coxpois.formula import Encoding
 from coxpois.inference.labels import Labels
-from coxpois.inference.record import Record, Tables, exposures, terms_by_variable
+from coxpois.inference.record import BootstrapRecord, Record, Tables, exposures, terms_by_variable
 from coxpois.messages import count
 from coxpois.output.formatting import number, test_text
 from coxpois.output.plots.chart import Chart
@@ -25,10 +25,10 @@ def checks(record: Record, tables: Tables, charts: dict[str, Chart]) -> Iterator
         yield tag("ul", *(tag("li", sentence) for sentence in sentences))
     if "ph_test" in tables:
         yield from _proportional(record, shown_ph_tests(tables), charts)
-    if "influence" in tables and not record.get("influence_of_people", True):
+    if "influence" in tables and not record["influence_of_people"]:
         yield from _influence(record, tables)
-    if "bootstrap" in tables:
-        yield from _bootstrap(record, tables["bootstrap"])
+    if run := record["bootstrap"]:
+        yield from _bootstrap(record, run, tables["bootstrap"])
 
 
 def _of_exposures(record: Record) -> list[str]:
@@ -38,7 +38,7 @@ def _of_exposures(record: Record) -> list[str]:
 
 
 def _proportional(record: Record, tests: pl.DataFrame, charts: dict[str, Chart]) -> Iterator[Html]:
-    kind, labels = "robust " if record["robust"] else "", Labels(record.get("labels", {}))
+    kind, labels = "robust " if record["robust"] else "", Labels(record["labels"])
     doubtful = tests.head(-1).drop_nulls("p").sort("p", maintain_order=True)["term"]
     terms = terms_by_variable(Encoding.from_json(record["encoding"]))
     names: list[str] = []
@@ -47,7 +47,7 @@ def _proportional(record: Record, tests: pl.DataFrame, charts: dict[str, Chart])
         names += [variable] if f"ph:{variable}" in charts else columns
     if shown := [charts[f"ph:{name}"] for name in dict.fromkeys(names) if f"ph:{name}" in charts]:
         yield side_by_side(shown[:_MOST_PLOTS])
-        chosen = " Exposures come first, then the variables with the smallest p." * (len(shown) > _MOST_PLOTS)
+        chosen = " Exposures come first, then the variables with the smallest p." if len(shown) > _MOST_PLOTS else ""
         yield note(
             f"Smoothed scaled Schoenfeld residuals with {kind}95% bands. Under proportional hazards each follows the "
             f"orange line, the fitted value.{chosen}"
@@ -76,9 +76,9 @@ def _influence(record: Record, tables: Tables) -> Iterator[Html]:
     yield table(["term", f"without {column}", "the coefficient moves by about", "in standard errors"], rows, left=2)
 
 
-def _bootstrap(record: Record, results: pl.DataFrame) -> Iterator[Html]:
-    run = record["bootstrap"]
+def _bootstrap(record: Record, run: BootstrapRecord, results: pl.DataFrame) -> Iterator[Html]:
     yield tag("h3", f"Bootstrap by {run['column'] or 'row'}")
-    yield table(*bootstrap_cells(record, results))
+    yield table(*bootstrap_cells(record, run, results))
     drawn = f"{count(run['replicates'], 'replicate')} of {run['size']:,} out of {count(run['groups'], 'group')}"
-    yield note(f"{drawn}; {run['failed']:,} failed." + " Dispersion is held at its estimate." * bool(record["levels"]))
+    held = " Dispersion is held at its estimate." if record["levels"] else ""
+    yield note(f"{drawn}; {run['failed']:,} failed.{held}")

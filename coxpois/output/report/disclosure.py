@@ -3,7 +3,7 @@
 import polars as pl
 
 from coxpois.inference.record import Record
-from coxpois.output.privacy import personal_columns, shown_condition
+from coxpois.output.privacy import personal_columns, personal_columns_in, shown_condition
 
 FEWEST = 5  # events or people behind anything that is shown
 
@@ -25,4 +25,5 @@ def shown_clusters(record: Record, effects: pl.DataFrame, level: str) -> pl.Data
 
 def condition(record: Record) -> str | None:
     """The --where condition, unless it could name people."""
-    return shown_condition(record["options"]["where"], personal_columns(record))
+    where = record["options"]["where"]
+    return where and shown_condition(where, personal_columns_in(record["options"], [record["roles"]["id"]]))

@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Iterable, Sequence
 from html import escape
 
+from coxpois.messages import count
 from coxpois.output.plots.chart import Chart, Key
 
 _STYLE = """
@@ -56,6 +57,12 @@ def tag(name: str, *content: str, **attributes: str) -> Html:
 
 def note(text: str) -> Html:
     return tag("p", text, class_="note")
+
+
+def alerts(warnings: Sequence[str]) -> list[Html]:
+    """The warnings under their heading; nothing if there are none."""
+    listed = tag("ul", *(tag("li", text) for text in warnings), class_="alert")
+    return [tag("h3", count(len(warnings), "warning")), listed] if warnings else []
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> Html:

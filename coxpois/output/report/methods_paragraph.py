@@ -8,12 +8,9 @@ from coxpois.formula.splines import Polynomial, Spline
 from coxpois.inference.labels import Labels
 from coxpois.inference.record import Record, Tables, is_lookup, linked_tables
 from coxpois.messages import count
-from coxpois.output.report.disclosure import condition
 from coxpois.output.small_cells import SmallCells
-from coxpois.output.summary_diagnostics import bootstrap_interval
 from coxpois.output.wording import BIRTH, cohort_size, follow_up, group_name, is_poisson, measure, time_unit
 from coxpois.tables.names import fold
-from coxpois.version import __version__
 
 _ESTIMATORS = {
     "reml": "approximate restricted maximum likelihood",
@@ -24,20 +21,15 @@ _ESTIMATORS = {
 
 
 def methods(record: Record, tables: Tables) -> str:
-    labels = Labels(record.get("labels", {}))
+    labels = Labels(record["labels"])
     parts = [_cohort(record, labels), _covariates(record, labels), _exposure(record, labels), _effects(record, tables)]
     parts += [_inference(record, tables), _modification(record, tables, labels)]
-    version = record.get("versions", {}).get("coxpois", __version__)
+    version = record["versions"]["coxpois"]
     return " ".join([*(sentence for part in parts for sentence in part), f"Analyses used coxpois {version}."])
 
 
 def derivations(record: Record) -> list[str]:
-    """Each --derive. One that could name people is not spelt out, as for --where."""
-    shown = []
-    for name, sql in record["options"].get("derive", {}).items():
-        hidden = condition({**record, "options": {"where": sql}}) != sql
-        shown.append(f"{name} (from {record['roles']['id']})" if hidden else f"{name} = {sql}")
-    return shown
+    return [f"{name} = {sql}" for name, sql in record["options"]["derive"].items()]
 
 
 def _and(items: Sequence[str]) -> str:
@@ -46,11 +38,12 @@ def _and(items: Sequence[str]) -> str:
 
 def _cohort(record: Record, labels: Labels) -> Iterator[str]:
     roles, model = record["roles"], "Poisson regression" if is_poisson(record) else "Cox proportional hazards"
+    effects = " with random effects" if record["levels"] else ""
     yield (
-        f"We fitted a {model} model{' with random effects' * bool(record['levels'])} to "
+        f"We fitted a {model} model{effects} to "
         f"{cohort_size(record, 'record')} ({count(record['events'], 'event')} in {follow_up(record)})."
     )
-    if where := condition(record):
+    if where := record["options"]["where"]:
         yield f"The analysis was restricted to follow-up where {where}."
     if rule := SmallCells.of(record["options"]):
         yield f"Counts from 1 to {rule.fewest - 1:,} were suppressed, with the figures that would reveal them."
@@ -60,7 +53,7 @@ def _cohort(record: Record, labels: Labels) -> Iterator[str]:
         scale = "calendar time" if record["dates"] else "follow-up time"
         scale = f"time since {labels.variable(roles['origin'])}" if roles["origin"] else scale
         scale = "age" if BIRTH.search(roles["origin"] or "") else scale
-        entry = ", with each person at risk from their own entry" * bool(roles["start"])
+        entry = ", with each person at risk from their own entry" if roles["start"] else ""
         ties = record["options"]["ties"].capitalize()
         yield f"The time scale was {scale}{entry}, and ties were handled by {ties}'s method."
     if roles["strata"]:
@@ -85,9 +78,10 @@ def _term(term: EncodedTerm, labels: Labels) -> str:
         if isinstance(factor, Polynomial):
             return f"{labels.factor(factor)} (a polynomial of degree {len(factor.shifts)})"
         kind = "natural cubic spline" if factor.outside == "linear" else f"B-spline of degree {factor.degree}"
-        knots = f", inner knots at {_and([f'{knot:.4g}' for knot in factor.knots[1:-1]])}" * (len(factor.knots) > 2)
+        inner = _and([f"{knot:.4g}" for knot in factor.knots[1:-1]])
+        knots = f", inner knots at {inner}" if inner else ""
         return f"{labels.factor(factor)} (a {kind} with {len(term.columns)} df{knots})"
-    return labels.factor(factor) + " (as categories)" * isinstance(factor, Categorical)
+    return labels.factor(factor) + (" (as categories)" if isinstance(factor, Categorical) else "")
 
 
 def _covariates(record: Record, labels: Labels) -> Iterator[str]:
@@ -95,14 +89,14 @@ def _covariates(record: Record, labels: Labels) -> Iterator[str]:
     yield f"The model included {_and([_term(term, labels) for term in fitted]) or 'no covariates'}."
     if derived := derivations(record):
         yield f"We derived {_and(derived)}."
-    if cuts := record["options"].get("split_at"):
+    if cuts := record["options"]["split_at"]:
         yield f"Follow-up was divided into bands at {_and(cuts)}."
 
 
 def _exposure(record: Record, labels: Labels) -> Iterator[str]:
     window, lag = ({fold(name): text for name, text in record["options"][key].items()} for key in ("window", "lag"))
     for secondary in linked_tables(record):
-        linked = f", linked by {_and(secondary['primary_keys'])}" * bool(secondary["primary_keys"])
+        linked = f", linked by {_and(secondary['primary_keys'])}" if secondary["primary_keys"] else ""
         how = (
             f"were looked up by {_and(secondary['primary_keys'])}"
             if is_lookup(secondary)
@@ -128,7 +122,7 @@ def _effects(record: Record, tables: Tables) -> Iterator[str]:
         model = "independent" if level["model"] == "nested" else f"{level['model']} covariance"
         if (level["level"], "nugget") in tables["dispersion"]["level", "parameter"].rows():
             model += " with a nugget"
-        fixed = f", {_and(level['fixed'])} held fixed" * bool(level["fixed"])
+        fixed = f", {_and(level['fixed'])} held fixed" if level["fixed"] else ""
         levels.append(f"{level['level']}{within} ({count(level['clusters'], 'cluster')}, {model}{fixed})")
     yield f"Multiplicative random effects with mean 1 were included for {_and(levels)}."
     estimator = _ESTIMATORS[record["options"]["dispersion"]]
@@ -141,7 +135,7 @@ def _intervals(record: Record, tables: Tables) -> str:
     if robust:
         name = group_name(record, robust["column"], "record")
         errors = f"a sandwich variance clustered by {name} ({count(robust['groups'], 'group')})"
-        if design := options.get("survey_strata"):
+        if design := options["survey_strata"]:
             errors, df = f"{errors} within design strata by {design}", "the design's"
         elif options["sandwich"] == "corrected":
             errors += " and corrected for each group's leverage"
@@ -171,14 +165,13 @@ def _inference(record: Record, tables: Tables) -> Iterator[str]:
             tested = f", and departure from a straight line was assessed by a Wald {kind} test"
         yield f"The curve for {curve['variable']} is relative to {curve['reference']:g}{tested}."
     if "ph_test" in tables and tables["ph_test"]["p"].count():
-        given = ", with the predicted effects as offsets" * bool(record["levels"])
+        given = ", with the predicted effects as offsets" if record["levels"] else ""
         kind = "robust " if record["robust"] else ""
         yield f"Proportional hazards were assessed by a {kind}score test against Kaplan-Meier-transformed time{given}."
-    if "bootstrap" in tables:
-        run = record["bootstrap"]
+    if run := record["bootstrap"]:
         name = group_name(record, run["column"], "record")
         drawn = f"{count(run['replicates'], 'resample')} of {run['size']:,} out of {count(run['groups'], 'group')}"
-        yield f"A bootstrap by {name} ({drawn}) gave {bootstrap_interval(tables['bootstrap'])}s."
+        yield f"A bootstrap by {name} ({drawn}) gave 95% {run['interval']} intervals."
     if not record["converged"]:
         yield "THE FIT DID NOT CONVERGE."
 

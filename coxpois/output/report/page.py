@@ -18,8 +18,19 @@ from coxpois.output.plots.chart import Chart
 from coxpois.output.plots.coefficients import shown_curves
 from coxpois.output.ratio_table import RatioTable, fit_table, subgroup_table
 from coxpois.output.report.diagnostics import checks
-from coxpois.output.report.disclosure import FEWEST, condition
-from coxpois.output.report.html import Html, document, facts, figure, forest_column, note, side_by_side, table, tag
+from coxpois.output.report.disclosure import FEWEST
+from coxpois.output.report.html import (
+    Html,
+    alerts,
+    document,
+    facts,
+    figure,
+    forest_column,
+    note,
+    side_by_side,
+    table,
+    tag,
+)
 from coxpois.output.report.methods_paragraph import derivations, methods
 from coxpois.output.wording import (
     cohort_size,
@@ -36,9 +47,10 @@ Charts = dict[str, Chart]
 
 
 def report(record: Record, tables: Tables) -> str:
+    """From a fit as `privacy.shared_results` gives it, whose warnings, SQL and tables are safe to print."""
     charts = all_charts(record, tables)
     sections = {
-        "Cohort and model": _model(record),
+        "Cohort and model": _model(record, tables),
         f"{measure(record).capitalize()}s": _ratios(record, tables),
         "Subgroups": _subgroups(record, tables),
         "Curves": _curves(record, tables, charts),
@@ -57,8 +69,8 @@ def report(record: Record, tables: Tables) -> str:
     filled = {name: parts for name, section in sections.items() if (parts := list(section))}
     links = [tag("a", name, href=f"#{name.split()[0].lower()}") for name in filled]
     body = [tag("section", tag("h2", name), *parts, id=name.split()[0].lower()) for name, parts in filled.items()]
-    title = model_name(record)
-    return document(title, tag("h1", title), tag("nav", *links), _headline_tiles(record), *_warnings(record), *body)
+    title, warnings = model_name(record), alerts(record["warnings"])
+    return document(title, tag("h1", title), tag("nav", *links), _headline_tiles(record), *warnings, *body)
 
 
 def _headline_tiles(record: Record) -> Html:
@@ -71,15 +83,9 @@ def _headline_tiles(record: Record) -> Html:
     return tag("div", *(tag("div", tag("b", value), name) for value, name in tiles), class_="tiles")
 
 
-def _warnings(record: Record) -> Iterator[Html]:
-    if record["warnings"]:
-        yield tag("h3", count(len(record["warnings"]), "warning"))
-        yield tag("ul", *(tag("li", text) for text in record["warnings"]), class_="alert")
-
-
-def _model(record: Record) -> Iterator[Html]:
+def _model(record: Record, tables: Tables) -> Iterator[Html]:
     roles, options = record["roles"], record["options"]
-    files = [PurePath(file["name"]).name for file in record.get("inputs", ()) if {"sha256", "files"} & set(file)]
+    files = [PurePath(file["name"]).name for file in record["inputs"] if {"sha256", "files"} & set(file)]
     series = [
         f"{', '.join(secondary['variables'])} by {', '.join(secondary['primary_keys']) or 'time alone'}"
         for secondary in linked_tables(record)
@@ -88,12 +94,13 @@ def _model(record: Record) -> Iterator[Html]:
     span = f"from {roles['start'] or '0'} to {roles['stop']}" + (f", less {roles['origin']}" if roles["origin"] else "")
     ties = f"{options['ties'].capitalize()} ties at {count(record['event_times'], 'event time')}"
     strata = f"{record['strata']:,}, by {', '.join(roles['strata'])}" if roles["strata"] else None
+    events = " or ".join(options["event_value"])
     yield facts(
         [
             ("Data", ", ".join(files)),
             ("Rows", rows_used(record)),
-            ("Where", condition(record)),
-            ("Outcome", roles["event"] + (f" is {' or '.join(options['event_value'])}" * bool(options["event_value"]))),
+            ("Where", options["where"]),
+            ("Outcome", f"{roles['event']} is {events}" if events else roles["event"]),
             ("Person-time", roles["stop"]) if is_poisson(record) else ("Time", f"{span}; {ties}"),
             ("Strata", strata),
             ("Formula", record["formula"]),
@@ -104,7 +111,7 @@ def _model(record: Record) -> Iterator[Html]:
             ("Multiplier", roles["multiplier"]),
             ("Offset", roles["offset"]),
             ("Random effects", " / ".join(f"{level['level']} ({level['clusters']:,})" for level in record["levels"])),
-            ("Small counts", sharing_advice(record)),
+            ("Small counts", sharing_advice(record, tables)),
             ("Intervals", robust_variance(record) if record["robust"] else None),
         ]
     )
@@ -152,7 +159,7 @@ def _subgroups(record: Record, tables: Tables) -> Iterator[Html]:
 def _curves(record: Record, tables: Tables, charts: Charts) -> Iterator[Html]:
     for curve, _ in shown_curves(record, tables):
         yield figure(charts[f"curve:{curve.variable}"])
-        name = Labels(record.get("labels", {})).variable(curve.variable)
+        name = Labels(record["labels"]).variable(curve.variable)
         yield table(*summary.curve_cells(curve, measure(record), name), left=0)
 
 
@@ -179,7 +186,7 @@ def _baseline(charts: Charts) -> Iterator[Html]:
 
 def _convergence(record: Record, charts: Charts) -> Iterator[Html]:
     state = "Converged in" if record["converged"] else "NOT CONVERGED after"
-    given = ", given the effects," * bool(record["levels"])
+    given = ", given the effects," if record["levels"] else ""
     yield tag(
         "p",
         f"{state} {count(record['iterations'], 'iteration')}. "
