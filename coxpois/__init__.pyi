@@ -57,7 +57,6 @@ def aggregate(
     *,
     totals: TableLike | None = None,
     clusters: Names | None = None,
-    group: str | None = None,
     event: str | None = None,
     event_value: str | float | Sequence[str | float] | None = (),
     blank_event: Literal['censored', 'missing'] | None = None,
@@ -69,6 +68,7 @@ def aggregate(
     method: Literal['individual', 'aggregated', 'combined'] | None = 'combined',
     correction: bool | None = None,
     fix: ByName[float] | None = {},
+    sandwich: Literal['corrected', 'plain'] | None = 'corrected',
     per: ByName[float | Literal['iqr']] | None = {},
     max_iterations: int | None = 50,
     encoding: str | None = None,
@@ -87,8 +87,6 @@ def aggregate(
         One row per group: group, population and cases (sample included), group covariates.
     clusters : Names
         The group's column, in every table. Default: group.
-    group : str
-        Another word for --clusters.
     event : str
         The sampled person's outcome. Default: event or status.
     event_value : str | float | Sequence[str | float]
@@ -108,15 +106,18 @@ def aggregate(
     method : Literal['individual', 'aggregated', 'combined']
         Fit the sample's outcomes, the groups' totals, or both. Default: combined.
     correction : bool
-        Undo the flattening that sampled covariates cause. Default: on for combined only.
+        Undo the flattening that sampled covariates cause. Default: on wherever totals are fitted.
     fix : ByName[float]
         Hold the variance between groups; individual.variance or aggregated.variance holds one part's.
+    sandwich : Literal['corrected', 'plain']
+        The robust variance: corrected for each group's leverage, with Student's t, or plain as in R. Default:
+        corrected.
     per : ByName[float | Literal['iqr']]
         The increment for a rate ratio. Default: 1.
     max_iterations : int
         Give up after this many iterations. Default: 50.
     encoding : str
-        Encoding of text files. Default: UTF-8 or UTF-16, else Windows-1252.
+        Encoding of text files, such as cp1252 or utf-16. Default: UTF-8.
     date_format : str
         How dates are spelt where that is ambiguous, such as %d/%m/%Y.
     text : Names
@@ -154,6 +155,7 @@ def check(
     id: str | None = None,
     strata: Names | None = None,
     weight: str | None = None,
+    weight_kind: Literal['sampling', 'counts'] | None = None,
     multiplier: str | None = None,
     offset: str | None = None,
     secondary_start: str | None = None,
@@ -170,8 +172,9 @@ def check(
     person_time: str | None = None,
     formula: str | None = None,
     reference: ByName[str | float] | None = {},
-    ties: Literal['breslow', 'efron'] | None = 'breslow',
+    ties: Literal['efron', 'breslow'] | None = 'efron',
     robust: str | None = None,
+    sandwich: Literal['corrected', 'plain'] | None = 'corrected',
     survey_strata: str | None = None,
     per: ByName[float | Literal['iqr']] | None = {},
     clusters: Names | None = (),
@@ -183,7 +186,7 @@ def check(
     covariance: Literal['nested', 'distance-decay', 'moving-average', 'car'] | Covariance | SparseCovariance | Mapping[str, Literal['nested', 'distance-decay', 'moving-average', 'car'] | Covariance | SparseCovariance] | None = None,
     kernel: Literal['exponential', 'gaussian', 'quadratic', 'linear'] | None = 'exponential',
     nearest: int | None = None,
-    nugget: bool | None = False,
+    nugget: bool | None = None,
     cluster_weight: str | None = None,
     cluster_table: ByName[TableLike] | None = {},
     link_weight: str | None = None,
@@ -249,6 +252,9 @@ def check(
         Columns whose combinations have their own baseline hazard. Default: stratum or strata.
     weight : str
         Case weight: how many people the row stands for.
+    weight_kind : Literal['sampling', 'counts']
+        Whether the weights undo a sampling, or count identical rows. Default: sampling, if a weight is fractional or
+        --robust is given; else the run asks.
     multiplier : str
         A factor on the row's hazard.
     offset : str
@@ -282,10 +288,14 @@ def check(
         The covariates, as in 'pm25 + C(education)'. Default: columns with no role.
     reference : ByName[str | float]
         The reference level of a factor.
-    ties : Literal['breslow', 'efron']
-        How tied event times are handled. Default: breslow.
+    ties : Literal['efron', 'breslow']
+        How tied event times are handled. Default: efron.
     robust : str
-        Sandwich variance, with dfbeta summed within this column, or within combinations A,B.
+        Sandwich variance, whose independent groups are this column's values, or combinations A,B. Default: without
+        --clusters, the key of a shared exposure, or else the id if some have several events. "" for none.
+    sandwich : Literal['corrected', 'plain']
+        The robust variance: corrected for each group's leverage, with Student's t, or plain as in R. Default:
+        corrected.
     survey_strata : str
         A survey's design strata, within which the --robust groups are its sampling units.
     per : ByName[float | Literal['iqr']]
@@ -303,14 +313,16 @@ def check(
     boundary_id : str | ByName[str]
         The column of --boundaries that has the clusters' labels. Default: the level's name.
     covariance : Literal['nested', 'distance-decay', 'moving-average', 'car'] | Covariance | SparseCovariance | Mapping[str, Literal['nested', 'distance-decay', 'moving-average', 'car'] | Covariance | SparseCovariance]
-        distance-decay, car, moving-average or nested, for levels with one of those files. Default: distance-decay, but
-        moving-average for --neighbors.
+        distance-decay, car, moving-average or nested, for levels with one of those files. Default: distance-decay; for
+        --neighbors, car, or moving-average with --link-weight or a published --dispersion.
     kernel : Literal['exponential', 'gaussian', 'quadratic', 'linear']
         How correlation falls with distance. Default: exponential.
     nearest : int
-        Distance decay through each cluster's N nearest predecessors. Default: exact up to 5,000, else 10.
+        Exponential decay through each cluster's N nearest predecessors. Default: exact up to 500 clusters in a parent,
+        30 up to 5,000, and 10 beyond.
     nugget : bool
-        Give each spatially correlated level an independent part too.
+        Give each spatially correlated level an independent part too. Default: on for car and for decay with distance,
+        under reml.
     cluster_weight : str
         A column of the geometry file, or of --cluster-table, that scales each cluster's spread.
     cluster_table : ByName[TableLike]
@@ -371,7 +383,7 @@ def check(
     max_iterations : int
         Give up after this many iterations. Default: 100.
     encoding : str
-        Encoding of text files. Default: UTF-8 or UTF-16, else Windows-1252.
+        Encoding of text files, such as cp1252 or utf-16. Default: UTF-8.
     date_format : str
         How dates are spelt where that is ambiguous, such as %d/%m/%Y.
     text : Names
@@ -438,6 +450,7 @@ def describe(
     id: str | None = None,
     strata: Names | None = None,
     weight: str | None = None,
+    weight_kind: Literal['sampling', 'counts'] | None = None,
     multiplier: str | None = None,
     offset: str | None = None,
     secondary_start: str | None = None,
@@ -463,6 +476,8 @@ def describe(
     curves_from: str | float | None = None,
     robust: str | None = None,
     clusters: Names | None = (),
+    survey_strata: str | None = None,
+    sandwich: Literal['corrected', 'plain'] | None = 'corrected',
     label: ByName[str] | None = {},
     time_unit: Literal['hours', 'days', 'weeks', 'months', 'years'] | None = None,
     min_cell: int | None = None,
@@ -508,6 +523,9 @@ def describe(
         Columns whose combinations have their own baseline hazard. Default: stratum or strata.
     weight : str
         Case weight: how many people the row stands for.
+    weight_kind : Literal['sampling', 'counts']
+        Whether the weights undo a sampling, or count identical rows. Default: sampling, if a weight is fractional or
+        --robust is given; else the run asks.
     multiplier : str
         A factor on the row's hazard.
     offset : str
@@ -554,11 +572,16 @@ def describe(
     times : str | float | date | Iterable[str | float | date]
         The times of the numbers at risk, or FROM:TO:STEP. Default: round ones.
     curves_from : str | float
-        Begin the curves at this analysis time, among those who reach it, as in 65y.
+        Begin the curves at this analysis time, as in 65y. Default: once enough people are at risk.
     robust : str
-        Intervals take the groups of this column as the independent units.
+        Intervals take these groups as the independent units. Default: as in a fit.
     clusters : Names
-        As in the fit: a row that lacks the first is left out.
+        Without --robust, the top level's clusters are those units.
+    survey_strata : str
+        A survey's design strata, within which the --robust groups are its sampling units.
+    sandwich : Literal['corrected', 'plain']
+        The robust variance: corrected for each group's leverage, with Student's t, or plain as in R. Default:
+        corrected.
     label : ByName[str]
         What tables and figures call a variable, or a level such as stage[3].
     time_unit : Literal['hours', 'days', 'weeks', 'months', 'years']
@@ -574,7 +597,7 @@ def describe(
     scratch : PathLike
         Where private scratch files go. Default: the system's temporary folder.
     encoding : str
-        Encoding of text files. Default: UTF-8 or UTF-16, else Windows-1252.
+        Encoding of text files, such as cp1252 or utf-16. Default: UTF-8.
     date_format : str
         How dates are spelt where that is ambiguous, such as %d/%m/%Y.
     text : Names
@@ -611,6 +634,7 @@ def fit(
     id: str | None = None,
     strata: Names | None = None,
     weight: str | None = None,
+    weight_kind: Literal['sampling', 'counts'] | None = None,
     multiplier: str | None = None,
     offset: str | None = None,
     secondary_start: str | None = None,
@@ -627,8 +651,9 @@ def fit(
     person_time: str | None = None,
     formula: str | None = None,
     reference: ByName[str | float] | None = {},
-    ties: Literal['breslow', 'efron'] | None = 'breslow',
+    ties: Literal['efron', 'breslow'] | None = 'efron',
     robust: str | None = None,
+    sandwich: Literal['corrected', 'plain'] | None = 'corrected',
     survey_strata: str | None = None,
     per: ByName[float | Literal['iqr']] | None = {},
     clusters: Names | None = (),
@@ -640,7 +665,7 @@ def fit(
     covariance: Literal['nested', 'distance-decay', 'moving-average', 'car'] | Covariance | SparseCovariance | Mapping[str, Literal['nested', 'distance-decay', 'moving-average', 'car'] | Covariance | SparseCovariance] | None = None,
     kernel: Literal['exponential', 'gaussian', 'quadratic', 'linear'] | None = 'exponential',
     nearest: int | None = None,
-    nugget: bool | None = False,
+    nugget: bool | None = None,
     cluster_weight: str | None = None,
     cluster_table: ByName[TableLike] | None = {},
     link_weight: str | None = None,
@@ -708,6 +733,9 @@ def fit(
         Columns whose combinations have their own baseline hazard. Default: stratum or strata.
     weight : str
         Case weight: how many people the row stands for.
+    weight_kind : Literal['sampling', 'counts']
+        Whether the weights undo a sampling, or count identical rows. Default: sampling, if a weight is fractional or
+        --robust is given; else the run asks.
     multiplier : str
         A factor on the row's hazard.
     offset : str
@@ -741,10 +769,14 @@ def fit(
         The covariates, as in 'pm25 + C(education)'. Default: columns with no role.
     reference : ByName[str | float]
         The reference level of a factor.
-    ties : Literal['breslow', 'efron']
-        How tied event times are handled. Default: breslow.
+    ties : Literal['efron', 'breslow']
+        How tied event times are handled. Default: efron.
     robust : str
-        Sandwich variance, with dfbeta summed within this column, or within combinations A,B.
+        Sandwich variance, whose independent groups are this column's values, or combinations A,B. Default: without
+        --clusters, the key of a shared exposure, or else the id if some have several events. "" for none.
+    sandwich : Literal['corrected', 'plain']
+        The robust variance: corrected for each group's leverage, with Student's t, or plain as in R. Default:
+        corrected.
     survey_strata : str
         A survey's design strata, within which the --robust groups are its sampling units.
     per : ByName[float | Literal['iqr']]
@@ -762,14 +794,16 @@ def fit(
     boundary_id : str | ByName[str]
         The column of --boundaries that has the clusters' labels. Default: the level's name.
     covariance : Literal['nested', 'distance-decay', 'moving-average', 'car'] | Covariance | SparseCovariance | Mapping[str, Literal['nested', 'distance-decay', 'moving-average', 'car'] | Covariance | SparseCovariance]
-        distance-decay, car, moving-average or nested, for levels with one of those files. Default: distance-decay, but
-        moving-average for --neighbors.
+        distance-decay, car, moving-average or nested, for levels with one of those files. Default: distance-decay; for
+        --neighbors, car, or moving-average with --link-weight or a published --dispersion.
     kernel : Literal['exponential', 'gaussian', 'quadratic', 'linear']
         How correlation falls with distance. Default: exponential.
     nearest : int
-        Distance decay through each cluster's N nearest predecessors. Default: exact up to 5,000, else 10.
+        Exponential decay through each cluster's N nearest predecessors. Default: exact up to 500 clusters in a parent,
+        30 up to 5,000, and 10 beyond.
     nugget : bool
-        Give each spatially correlated level an independent part too.
+        Give each spatially correlated level an independent part too. Default: on for car and for decay with distance,
+        under reml.
     cluster_weight : str
         A column of the geometry file, or of --cluster-table, that scales each cluster's spread.
     cluster_table : ByName[TableLike]
@@ -830,7 +864,7 @@ def fit(
     max_iterations : int
         Give up after this many iterations. Default: 100.
     encoding : str
-        Encoding of text files. Default: UTF-8 or UTF-16, else Windows-1252.
+        Encoding of text files, such as cp1252 or utf-16. Default: UTF-8.
     date_format : str
         How dates are spelt where that is ambiguous, such as %d/%m/%Y.
     text : Names
@@ -868,6 +902,7 @@ def fit_many(
     id: str | None = None,
     strata: Names | None = None,
     weight: str | None = None,
+    weight_kind: Literal['sampling', 'counts'] | None = None,
     multiplier: str | None = None,
     offset: str | None = None,
     secondary_start: str | None = None,
@@ -884,8 +919,9 @@ def fit_many(
     person_time: str | None = None,
     formula: str | None = None,
     reference: ByName[str | float] | None = {},
-    ties: Literal['breslow', 'efron'] | None = 'breslow',
+    ties: Literal['efron', 'breslow'] | None = 'efron',
     robust: str | None = None,
+    sandwich: Literal['corrected', 'plain'] | None = 'corrected',
     survey_strata: str | None = None,
     per: ByName[float | Literal['iqr']] | None = {},
     clusters: Names | None = (),
@@ -897,7 +933,7 @@ def fit_many(
     covariance: Literal['nested', 'distance-decay', 'moving-average', 'car'] | Covariance | SparseCovariance | Mapping[str, Literal['nested', 'distance-decay', 'moving-average', 'car'] | Covariance | SparseCovariance] | None = None,
     kernel: Literal['exponential', 'gaussian', 'quadratic', 'linear'] | None = 'exponential',
     nearest: int | None = None,
-    nugget: bool | None = False,
+    nugget: bool | None = None,
     cluster_weight: str | None = None,
     cluster_table: ByName[TableLike] | None = {},
     link_weight: str | None = None,
@@ -965,6 +1001,9 @@ def fit_many(
         Columns whose combinations have their own baseline hazard. Default: stratum or strata.
     weight : str
         Case weight: how many people the row stands for.
+    weight_kind : Literal['sampling', 'counts']
+        Whether the weights undo a sampling, or count identical rows. Default: sampling, if a weight is fractional or
+        --robust is given; else the run asks.
     multiplier : str
         A factor on the row's hazard.
     offset : str
@@ -998,10 +1037,14 @@ def fit_many(
         The covariates, as in 'pm25 + C(education)'. Default: columns with no role.
     reference : ByName[str | float]
         The reference level of a factor.
-    ties : Literal['breslow', 'efron']
-        How tied event times are handled. Default: breslow.
+    ties : Literal['efron', 'breslow']
+        How tied event times are handled. Default: efron.
     robust : str
-        Sandwich variance, with dfbeta summed within this column, or within combinations A,B.
+        Sandwich variance, whose independent groups are this column's values, or combinations A,B. Default: without
+        --clusters, the key of a shared exposure, or else the id if some have several events. "" for none.
+    sandwich : Literal['corrected', 'plain']
+        The robust variance: corrected for each group's leverage, with Student's t, or plain as in R. Default:
+        corrected.
     survey_strata : str
         A survey's design strata, within which the --robust groups are its sampling units.
     per : ByName[float | Literal['iqr']]
@@ -1019,14 +1062,16 @@ def fit_many(
     boundary_id : str | ByName[str]
         The column of --boundaries that has the clusters' labels. Default: the level's name.
     covariance : Literal['nested', 'distance-decay', 'moving-average', 'car'] | Covariance | SparseCovariance | Mapping[str, Literal['nested', 'distance-decay', 'moving-average', 'car'] | Covariance | SparseCovariance]
-        distance-decay, car, moving-average or nested, for levels with one of those files. Default: distance-decay, but
-        moving-average for --neighbors.
+        distance-decay, car, moving-average or nested, for levels with one of those files. Default: distance-decay; for
+        --neighbors, car, or moving-average with --link-weight or a published --dispersion.
     kernel : Literal['exponential', 'gaussian', 'quadratic', 'linear']
         How correlation falls with distance. Default: exponential.
     nearest : int
-        Distance decay through each cluster's N nearest predecessors. Default: exact up to 5,000, else 10.
+        Exponential decay through each cluster's N nearest predecessors. Default: exact up to 500 clusters in a parent,
+        30 up to 5,000, and 10 beyond.
     nugget : bool
-        Give each spatially correlated level an independent part too.
+        Give each spatially correlated level an independent part too. Default: on for car and for decay with distance,
+        under reml.
     cluster_weight : str
         A column of the geometry file, or of --cluster-table, that scales each cluster's spread.
     cluster_table : ByName[TableLike]
@@ -1087,7 +1132,7 @@ def fit_many(
     max_iterations : int
         Give up after this many iterations. Default: 100.
     encoding : str
-        Encoding of text files. Default: UTF-8 or UTF-16, else Windows-1252.
+        Encoding of text files, such as cp1252 or utf-16. Default: UTF-8.
     date_format : str
         How dates are spelt where that is ambiguous, such as %d/%m/%Y.
     text : Names
@@ -1115,7 +1160,6 @@ def gee(
     *,
     totals: TableLike | None = None,
     clusters: Names | None = None,
-    group: str | None = None,
     event: str | None = None,
     event_value: str | float | Sequence[str | float] | None = (),
     blank_event: Literal['censored', 'missing'] | None = None,
@@ -1129,6 +1173,7 @@ def gee(
     design: Literal['case-control', 'stratified', 'random', 'stratified-random'] | None = None,
     correlation: Literal['independence', 'exchangeable'] | None = 'independence',
     calibrate: str | None = None,
+    sandwich: Literal['corrected', 'plain'] | None = 'corrected',
     per: ByName[float | Literal['iqr']] | None = {},
     encoding: str | None = None,
     date_format: str | None = None,
@@ -1146,8 +1191,6 @@ def gee(
         One row per group: group, population and cases (sample included), group covariates.
     clusters : Names
         The group's column, in every table. Default: group.
-    group : str
-        Another word for --clusters.
     event : str
         The sampled person's outcome. Default: event or status.
     event_value : str | float | Sequence[str | float]
@@ -1175,10 +1218,13 @@ def gee(
         The working correlation within a group. Default: independence.
     calibrate : str
         A formula whose totals, among cases and among non-cases, the weights must reproduce.
+    sandwich : Literal['corrected', 'plain']
+        The robust variance: corrected for each group's leverage, with Student's t, or plain as in R. Default:
+        corrected.
     per : ByName[float | Literal['iqr']]
         The increment for an odds ratio. Default: 1.
     encoding : str
-        Encoding of text files. Default: UTF-8 or UTF-16, else Windows-1252.
+        Encoding of text files, such as cp1252 or utf-16. Default: UTF-8.
     date_format : str
         How dates are spelt where that is ambiguous, such as %d/%m/%Y.
     text : Names
@@ -1207,7 +1253,6 @@ def hybrid(
     *,
     totals: TableLike | None = None,
     clusters: Names | None = None,
-    group: str | None = None,
     event: str | None = None,
     event_value: str | float | Sequence[str | float] | None = (),
     blank_event: Literal['censored', 'missing'] | None = None,
@@ -1237,8 +1282,6 @@ def hybrid(
         One row per group: group, population and cases (sample included), group covariates. Required.
     clusters : Names
         The group's column, in every table. Default: group.
-    group : str
-        Another word for --clusters.
     event : str
         The sampled person's outcome. Default: event or status.
     event_value : str | float | Sequence[str | float]
@@ -1267,7 +1310,7 @@ def hybrid(
     per : ByName[float | Literal['iqr']]
         The increment for an odds ratio. Default: 1.
     encoding : str
-        Encoding of text files. Default: UTF-8 or UTF-16, else Windows-1252.
+        Encoding of text files, such as cp1252 or utf-16. Default: UTF-8.
     date_format : str
         How dates are spelt where that is ambiguous, such as %d/%m/%Y.
     text : Names
@@ -1308,6 +1351,7 @@ def incidence(
     reference: ByName[str | float] | None = {},
     structure: Literal['risk', 'time', 'block', 'complete'] | None = 'complete',
     nodes: int | None = 5,
+    large_sample: bool | None = False,
     by: str | None = None,
     out: PathLike | None = None,
     threads: int | None = None,
@@ -1352,6 +1396,8 @@ def incidence(
         complete.
     nodes : int
         Quadrature nodes per effect; 1 is the Laplace approximation. Default: 5.
+    large_sample : bool
+        Give plain Wald intervals, which are too narrow when clusters are few.
     by : str
         Give the curves for each value of this column.
     out : PathLike
@@ -1359,7 +1405,7 @@ def incidence(
     threads : int
         Threads to use. Default: the cores this process may use.
     encoding : str
-        Encoding of text files. Default: UTF-8 or UTF-16, else Windows-1252.
+        Encoding of text files, such as cp1252 or utf-16. Default: UTF-8.
     date_format : str
         How dates are spelt where that is ambiguous, such as %d/%m/%Y.
     text : Names
@@ -1406,7 +1452,7 @@ def load(
     memory : str | int
         Memory for data, as in 500MB. Default: half of what this process may use.
     encoding : str
-        Encoding of text files. Default: UTF-8 or UTF-16, else Windows-1252.
+        Encoding of text files, such as cp1252 or utf-16. Default: UTF-8.
     date_format : str
         How dates are spelt where that is ambiguous, such as %d/%m/%Y.
     text : Names
@@ -1501,7 +1547,7 @@ def predict(
     scratch : PathLike
         Where private scratch files go. Default: the system's temporary folder.
     encoding : str
-        Encoding of text files. Default: UTF-8 or UTF-16, else Windows-1252.
+        Encoding of text files, such as cp1252 or utf-16. Default: UTF-8.
     date_format : str
         How dates are spelt where that is ambiguous, such as %d/%m/%Y.
     text : Names
@@ -1579,7 +1625,6 @@ def smr(
     counts: TableLike | None = None,
     *,
     clusters: Names | None = (),
-    area: Names | None = (),
     where: str | None = None,
     observed: str | None = None,
     expected: str | None = None,
@@ -1607,6 +1652,7 @@ def smr(
     gaps: Literal['error', 'drop'] | None = 'error',
     mean: Literal['pooled', 'simple'] | float | None = 'pooled',
     prior: Literal['ml_free_mean', 'ml_mean_1', 'simple', 'pooled', 'corrected', 'weights_equal', 'weights_expected', 'weights_expected_squared', 'least_variance', 'binomial'] | None = None,
+    known_prior: bool | None = False,
     correlation: Literal['independence', 'exchangeable'] | None = 'exchangeable',
     nodes: int | None = 7,
     min_cell: int | None = None,
@@ -1625,8 +1671,6 @@ def smr(
         A table with area and observed, and one of: expected; trials; population and age.
     clusters : Names
         The columns that name an area. Default for --counts: area.
-    area : Names
-        Another word for --clusters.
     where : str
         Keep the rows of --counts or --primary where this SQL condition holds.
     observed : str
@@ -1681,6 +1725,8 @@ def smr(
         The mean for the weighted estimators and the test. Default: pooled.
     prior : Literal['ml_free_mean', 'ml_mean_1', 'simple', 'pooled', 'corrected', 'weights_equal', 'weights_expected', 'weights_expected_squared', 'least_variance', 'binomial']
         The method of heterogeneity.csv behind empirical Bayes. Default: ml_free_mean; with trials, binomial.
+    known_prior : bool
+        Take the estimated prior as known, as the published intervals do. They are then too narrow.
     correlation : Literal['independence', 'exchangeable']
         Between an area's age groups, for internal rates. Independence gives the pooled rates. Default: exchangeable.
     nodes : int
@@ -1690,7 +1736,7 @@ def smr(
     out : PathLike
         The folder for the results. On the command line the default is coxpois-out.
     encoding : str
-        Encoding of text files. Default: UTF-8 or UTF-16, else Windows-1252.
+        Encoding of text files, such as cp1252 or utf-16. Default: UTF-8.
     date_format : str
         How dates are spelt where that is ambiguous, such as %d/%m/%Y.
     text : Names
@@ -1718,7 +1764,6 @@ def timeseries(
     outcomes: Names | None = (),
     exposure: str | None = None,
     clusters: Names | None = None,
-    site: str | None = None,
     date: str | None = None,
     age: str | None = None,
     population: str | None = None,
@@ -1732,6 +1777,7 @@ def timeseries(
     per: ByName[float | Literal['iqr']] | None = {},
     bootstrap: int | None = 300,
     block: int | None = 30,
+    fixed_sites: bool | None = False,
     seed: int | None = 1,
     out: PathLike | None = None,
     threads: int | None = None,
@@ -1753,8 +1799,6 @@ def timeseries(
         The day's concentration. Default: exposure, pm25 or pm.
     clusters : Names
         The site. Default: site, city or county.
-    site : str
-        Another word for --clusters.
     date : str
         The date, or a day number. Default: date.
     age : str
@@ -1781,6 +1825,8 @@ def timeseries(
         Moving-block refits behind the intervals; 0 uses the model's. Default: 300.
     block : int
         Days in a bootstrap block. Default: 30.
+    fixed_sites : bool
+        Intervals speak for these sites alone: the bootstrap's, without the spread between sites.
     seed : int
         The seed of the random numbers. Default: 1.
     out : PathLike
@@ -1788,7 +1834,7 @@ def timeseries(
     threads : int
         Threads to use. Default: the cores this process may use.
     encoding : str
-        Encoding of text files. Default: UTF-8 or UTF-16, else Windows-1252.
+        Encoding of text files, such as cp1252 or utf-16. Default: UTF-8.
     date_format : str
         How dates are spelt where that is ambiguous, such as %d/%m/%Y.
     text : Names

@@ -11,7 +11,7 @@ import coxpois
 from coxpois.options.fields import option
 
 PACKAGE = Path(coxpois.__file__).parent
-ORDER = """errors version messages ; runtime ; options ; tables ; store ; formula ; cohort ; blocks ; risk ;
+ORDER = """errors version message_parts ; messages ; runtime ; options ; tables ; store ; formula ; cohort ; blocks ; risk ;
     random_effects ; solver ; inference ; diagnostics ; prediction ; output ; results description ;
     companions ; commands ; api ; cli ; __init__ __main__"""
 LAYER = {name: depth for depth, names in enumerate(ORDER.split(";")) for name in names.split()}

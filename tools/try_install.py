@@ -15,7 +15,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 NATIONAL_JOB = """fit --primary nation/people.parquet --secondary nation/air.parquet --origin born --strata sex
-    --formula pm25+no2 --clusters zip --locations zip=nation/zips.parquet --nugget --out national"""
+    --formula pm25+no2 --clusters zip --locations zip=nation/zips.parquet --out national"""
 
 
 def package(kind: str, folder: Path) -> str:

@@ -48,7 +48,7 @@ class PredictKeywords(TypedDict, total=False):
     scratch: PathLike | None
     r"""Where private scratch files go. Default: the system's temporary folder."""
     encoding: str | None
-    r"""Encoding of text files. Default: UTF-8 or UTF-16, else Windows-1252."""
+    r"""Encoding of text files, such as cp1252 or utf-16. Default: UTF-8."""
     date_format: str | None
     r"""How dates are spelt where that is ambiguous, such as %d/%m/%Y."""
     text: Names | None

@@ -94,7 +94,8 @@ def test_whole_weights_are_repeated_rows(seed):
     primary = cohort(seed)
     primary = primary.with_columns(w=np.random.default_rng(seed).integers(0, 4, primary.height))
     repeated = primary[np.repeat(np.arange(primary.height), primary["w"])]
-    weighted, plain = model(primary, seed, weight="w", per={"x": "iqr"}), model(repeated, seed, per={"x": "iqr"})
+    weighted = model(primary, seed, weight="w", weight_kind="counts", per={"x": "iqr"})
+    plain = model(repeated, seed, per={"x": "iqr"})
     assert_same_estimates(weighted, plain)
     assert_close(weighted.baseline["cumhaz"], plain.baseline["cumhaz"])
     assert_close(weighted.coefficients["per"], plain.coefficients["per"])

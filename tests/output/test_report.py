@@ -129,7 +129,7 @@ def test_figures_draw_the_tables_with_labels_as_text(saved, tmp_path):
 def test_no_person_is_named(options, tmp_path):
     people = pl.concat([PEOPLE, PEOPLE.head(1)]).with_columns(pair=pl.col("id") // 4 * 4)
     page = page_of(tmp_path, people, **options)
-    assert "7654" not in " ".join(coxpois.Fit.load(tmp_path).warnings)
+    assert "7654" not in (tmp_path / "fit.json").read_text(encoding="utf-8")
     assert "overlap in time" in page.text
     assert "7654" not in page.text
     assert "Predicted effects" not in page.text

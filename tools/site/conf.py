@@ -13,7 +13,7 @@ from sphinx.application import Sphinx
 project = html_title = "coxpois"
 extensions = ["myst_parser"]
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "data_schema/*.md"]
+include_patterns = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "docs/*.md", "data_schema/*.md"]
 exclude_patterns = [".*", "site", "demo"]
 myst_heading_anchors = 4
 smartquotes = False  # or --flag in prose becomes a dash
