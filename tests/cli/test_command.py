@@ -38,11 +38,11 @@ def contents(folder="."):
 def test_the_main_job(capsys):
     assert main(FIT) == 0
     out, err = capsys.readouterr()
-    assert "hazard ratio" in out and "150 people" in out and "Likelihood-ratio test" in out
-    assert "Roles in people.csv" in err and "Warning:" in err and "Iteration" not in out
+    assert "hazard ratio" in out and "150 people" in out and "Wald test" in out and "Likelihood" not in out
+    assert "Roles in people.csv" in err and "robust by 'city'" in err and "Iteration" not in out
     assert_same_fit(coxpois.Fit.load("coxpois-out"), fit(cohort(), secondary=air()))
     record = json.loads(Path("coxpois-out/fit.json").read_text())
-    assert record["events"] == cohort()["event"].sum() and record["options"]["ties"] == "breslow"
+    assert record["events"] == cohort()["event"].sum() and record["options"]["ties"] == "efron"
     assert [table["name"] for table in record["inputs"]] == ["people.csv", "air.parquet"]
 
 
@@ -56,7 +56,7 @@ def test_the_library_prints_and_writes_nothing(capfd):
     ("arguments", "words"),
     [
         ([*FIT, "--formula", "smokr"], "smoker"),
-        ([*FIT, "--ties", "exact"], "breslow, efron"),
+        ([*FIT, "--ties", "exact"], "efron, breslow"),
         ([*FIT, "--memory", "500"], "500MB"),
         ([*FIT, "--per", "pm"], "COL=N"),
         ([*FIT, "--clustres", "city"], "--clusters"),
@@ -104,7 +104,7 @@ def test_a_control_file_with_flags_over_it(folder, monkeypatch):
     monkeypatch.chdir("scratch")
     assert main(["fit", "../model.toml", "--ties", "breslow", "--per", "x=2"]) == 0
     result = coxpois.Fit.load(folder / "here")
-    assert_same_estimates(result, fit(cohort(), secondary=air(), formula="pm + x"))
+    assert_same_estimates(result, fit(cohort(), secondary=air(), formula="pm + x", ties="breslow"))
     assert result.coefficients["per"].to_list() == [10, 2]
 
 
@@ -147,7 +147,7 @@ def test_a_new_run_replaces_results_and_nothing_else(shared):
     assert main([*FIT, "--out", "out", "--residuals", "deviance", "--no-report"]) == 0
     written = {"baseline.parquet", "coefficients.csv", "deviance.parquet", "fit.json", ".coxpois-files.json"}
     written |= {"baseline_means.parquet", "baseline_variance.parquet", "levels.csv", "ratios.md", "ratios.tex"}
-    written |= {"follow_up.parquet"}
+    written |= {"follow_up.parquet", "influence.csv", "group_dfbeta.parquet", "group_periods.parquet"}
     assert set(os.listdir("out")) == written | ({"notes.txt"} if shared else set())
 
 
@@ -164,7 +164,7 @@ def test_labels_stay_text_in_a_spreadsheet():
     assert coxpois.Fit.load("out").coefficients.equals(result.coefficients)
 
 
-@pytest.mark.parametrize(("room", "fitted"), [(1000, False), (9000, True)])
+@pytest.mark.parametrize(("room", "fitted"), [(1000, False), (12_000, True)])
 def test_a_full_disk_leaves_the_earlier_results(room, fitted):
     assert main([*FIT, "--no-report"]) == 0
     assert main(["load", *FIT[1:], "--store", "cohort.h5"]) == 0
@@ -234,7 +234,7 @@ def test_a_fit_resumes_under_other_outputs_but_not_another_model(capsys):
     with mock.patch("coxpois.results.fit.write_fit", side_effect=KeyboardInterrupt):
         assert main(model) == 130
     assert "can go on with --resume" in capsys.readouterr().err
-    assert main([*model, "--resume", "--ties", "efron"]) == 2
+    assert main([*model, "--resume", "--ties", "breslow"]) == 2
     assert "the options differ: --ties" in capsys.readouterr().err
     assert main([*model, "--resume", "--curve", "pm=10", "--curve-at", "x=1", "--per", "pm=10", "--threads", "1"]) == 0
     assert "Resuming from" in capsys.readouterr().err
