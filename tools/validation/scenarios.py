@@ -28,17 +28,19 @@ class Scenario:
     truth: dict[str, float]
     sizes: tuple[int, int] = (40, 160)  # the least and most people in a finest cluster
     hazard: float = 0.4
-    methods: tuple[str, ...] = ("robust", "moments", "default")
+    methods: tuple[str, ...] = ("robust", "default")
     with_geometry: bool = True
     design: Callable[[np.random.Generator, Places, designs.Sizes, float], designs.Study] = designs.simple
 
 
+_PUBLISHED = ("robust", "moments", "default")
+_ALL = (*_PUBLISHED, "gamma")
 _DECAY = Scenario(partial(decay, cities=60), {"city.variance": 0.05, "city.range": 100})
-_FORTY = Scenario(partial(independent, cities=40), {"city.variance": 0.05}, methods=("robust", "default"))
+_FORTY = Scenario(partial(independent, cities=40), {"city.variance": 0.05})
 _EIGHT = replace(_FORTY, places=partial(independent, cities=8), sizes=(200, 600))
 _UNCLUSTERED = replace(_FORTY, truth={}, methods=("no option",))
 SCENARIOS = {
-    "15-clusters": Scenario(partial(independent, cities=15), {"city.variance": 0.05}),
+    "15-clusters": Scenario(partial(independent, cities=15), {"city.variance": 0.05}, methods=_PUBLISHED),
     "150-clusters": Scenario(partial(independent, cities=150), {"city.variance": 0.05}),
     "nested": Scenario(partial(nested, cities=30, zips=4), {"city.variance": 0.05, "zip.variance": 0.05}, (30, 110)),
     "decay": _DECAY,
@@ -46,9 +48,9 @@ SCENARIOS = {
         partial(decay, cities=30, zips=4), _DECAY.truth | {"zip.variance": 0.05, "zip.range": 10}, (30, 110)
     ),
     "moving-average": Scenario(partial(moving_average, side=8), {"city.variance": 0.1, "city.rho": 0.3}),
-    "small-clusters": Scenario(partial(independent, cities=200), {"city.variance": 0.5}, (4, 4), 4.0, tuple(METHODS)),
+    "small-clusters": Scenario(partial(independent, cities=200), {"city.variance": 0.5}, (4, 4), 4.0, _ALL),
     "decay-ignored": replace(_DECAY, with_geometry=False),
-    "strong-decay": replace(_DECAY, truth=_DECAY.truth | {"city.variance": 0.6}, methods=_FORTY.methods),
+    "strong-decay": replace(_DECAY, truth=_DECAY.truth | {"city.variance": 0.6}),
     "regional-strata": replace(_FORTY, design=designs.regional_strata),
     "mixed-strata": replace(_EIGHT, design=designs.mixed_strata),
     "mixed-ages": replace(_EIGHT, design=designs.mixed_ages),
