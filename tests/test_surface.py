@@ -1,6 +1,7 @@
-"""The public surface only grows. surface.json pins it; `python tests/test_surface.py --repin` adds what is new.
+"""surface.json is a snapshot of the names that the manual shows. It may lose a line only if CHANGELOG.md names it.
 
-Tables and records come from data_schema/, which tests/schemas holds to what the commands really write.
+`python -m tests.test_surface` writes it again. Tables and records come from data_schema/, which tests/schemas holds
+to what the commands really write.
 """
 
 import dataclasses
@@ -12,128 +13,86 @@ from importlib import import_module
 from pathlib import Path
 
 import coxpois
-from coxpois.commands.check import Check
-from coxpois.commands.compare import Comparison
 from coxpois.commands.registry import COMMANDS
-from coxpois.commands.simulate import Simulation
-from coxpois.companions.common.result import Result
-from coxpois.description.result import Description
-from coxpois.options.fields import FLAG, flag
-from coxpois.random_effects.covariance.protocol import Covariance, Pairs, SparseCovariance
+from coxpois.options.fields import flag
+from tools.schemas.reference import entries, methods, properties, public_objects, sections
 
-PIN = Path(__file__).with_name("surface.json")
-SCHEMAS = Path(__file__).parents[1] / "data_schema"
-HANDED_OUT = (
-    Check,
-    Comparison,
-    Covariance,
-    SparseCovariance,
-    Description,
-    Pairs,
-    Result,
-    Simulation,
-)  # users meet them, but never make them
-# Other modules need these; users are not promised them.
-INTERNAL = {"Pairs.layout", "Result.options", "Result.drawings", "Result.summary", "Result.method", "Check.findings"}
+ROOT = Path(__file__).parents[1]
+SNAPSHOT = ROOT / "tests" / "surface.json"
 
 
-def arguments(name, function):
-    yield name, "function"
-    parameters = [
-        parameter for parameter in inspect.signature(function).parameters.values() if parameter.name != "self"
-    ]
-    for place, parameter in enumerate(parameters):
-        kind = f"position {place}" if parameter.kind == parameter.POSITIONAL_OR_KEYWORD else parameter.kind.description
-        yield (
-            f"{name}({parameter.name})",
-            kind + ("" if parameter.default is parameter.empty else f", default {parameter.default!r}"),
-        )
+def with_arguments(name, function):
+    yield name
+    yield from (f"{name}({argument})" for argument in inspect.signature(function).parameters if argument != "self")
 
 
-def members(cls):
-    name = cls.__name__
-    yield name, f"class({', '.join(base.__name__ for base in cls.__bases__)})"
-    stored = re.findall(r"\bself\.(\w+)(?:: [^=\n]+)? = ", inspect.getsource(cls))
-    for member in {*vars(cls), *inspect.get_annotations(cls), *stored}:
-        if member.startswith("_") or f"{name}.{member}" in INTERNAL:
+def python_names():
+    """Those of docs/api.md."""
+    yield from coxpois.__all__
+    for name, value in public_objects().items():
+        if not inspect.isclass(value):
+            yield from with_arguments(name, value)
             continue
-        if inspect.isfunction(value := getattr(cls, member, None)) or inspect.ismethod(value):
-            yield from arguments(f"{name}.{member}", value)
-        else:
-            yield f"{name}.{member}", "attribute"
+        yield name
+        listed = [*entries(sections(value).get("Attributes", "")), *properties(value)]
+        yield from (f"{name}.{attribute}" for entry in listed for attribute in entry[0].split(", "))
+        if name in coxpois.__all__ and dataclasses.is_dataclass(value):  # users make these
+            yield from with_arguments(name, value)
+        for method, function in methods(value).items():
+            yield from with_arguments(f"{name}.{method}", function)
 
 
-def python_surface():
-    for name in coxpois.__all__:
-        value = getattr(coxpois, name)
-        if inspect.isclass(value):
-            yield from members(value)
-        else:
-            yield from arguments(name, value) if callable(value) else [(name, type(value).__name__)]
-    yield from ((key, value) for key, value in arguments("Parameter", coxpois.Parameter) if key != "Parameter")
-    for cls in HANDED_OUT:
-        yield from members(cls)
-
-
-def command_surface():
+def command_names():
     for name, command in COMMANDS.items():
-        yield f"coxpois {name}", f"takes {command.positional or 'a control file'}, writes to {command.default_out}"
+        yield f"coxpois {name}"
         for field in dataclasses.fields(command.options):
-            if field.name == command.positional:
-                continue
-            kind, default, key = field.metadata["kind"], field.metadata["default"], f"coxpois {name} {flag(field.name)}"
-            traits = {"switch": kind is FLAG, "repeatable": kind.repeatable, "required": field.metadata["required"]}
-            yield key, ", ".join([f"default {default!r}", *(trait for trait, has in traits.items() if has)])
-            yield from ((f"{key} {word}", "choice") for word in kind.words)
+            if field.name != command.positional:
+                yield (key := f"coxpois {name} {flag(field.name)}")
+                yield from (f"{key} {word}" for word in field.metadata["kind"].words)
 
 
-def file_surface():
-    for path in SCHEMAS.glob("*/tables.json"):
+def file_names():
+    for path in ROOT.glob("data_schema/*/tables.json"):
         described = json.loads(path.read_text(encoding="utf-8"))
         for table in described["inputs"] + described["outputs"]:
             where = f"writes {table['path']}" if "path" in table else f"reads {flag(table['name'])}"
             for field in table["schema"]["fields"]:
-                for name in (field["name"], *field.get("aliases", ())):
-                    yield f"{path.parent.name} {where}: {name}", field["type"]
-    for path in SCHEMAS.glob("*/record.json"):
+                yield from (
+                    f"{path.parent.name} {where}: {name}" for name in (field["name"], *field.get("aliases", ()))
+                )
+    for path in ROOT.glob("data_schema/*/record.json"):
         described = json.loads(path.read_text(encoding="utf-8"))
         for key, schema in described["properties"].items():
             if not schema["description"].startswith("For coxpois's own use"):
-                yield f"{path.parent.name} writes {described['title']}: {key}", str(schema["type"])
+                yield f"{path.parent.name} writes {described['title']}: {key}"
 
 
 def surface():
-    return dict(sorted([*python_surface(), *command_surface(), *file_surface()]))
+    return {*python_names(), *command_names(), *file_names()}
 
 
-def pinned(pin=PIN):
-    return json.loads(pin.read_text(encoding="utf-8"))
+def snapshot():
+    return set(json.loads(SNAPSHOT.read_text(encoding="utf-8")))
 
 
-def repin(pin):
-    """A line that is already pinned stays as it is, so a break cannot be pinned away."""
-    pin.write_text(json.dumps(surface() | pinned(pin), indent=0, sort_keys=True) + "\n", encoding="utf-8")
+def unannounced(lost, changelog):
+    """The lost lines whose last name the changelog does not have in backticks. A flag stands for its keyword too."""
+
+    def names(text):
+        return re.findall(r"\w+", text.replace("--", " ").replace("-", "_"))
+
+    announced = {name for code in re.findall(r"`([^`]+)`", changelog) for name in names(code)}
+    return sorted(line for line in lost if names(line)[-1] not in announced)
 
 
-def broken(pin, now):
-    """A required flag may become optional. Nothing else may change."""
-    kept = {key for key, was in pin.items() if now.get(key) in (was, was.removesuffix(", required"))}
-    return {key: f"was {was}; now {now.get(key, 'gone')}" for key, was in pin.items() if key not in kept}
+def test_the_snapshot_is_current():
+    assert surface() == snapshot(), "run `python -m tests.test_surface`, and read its diff: each line is a promise"
 
 
-def test_nothing_pinned_is_gone_or_changed():
-    assert broken(pinned(), surface()) == {}, "users rely on these"
-
-
-def test_a_flag_may_become_optional_but_not_required():
-    optional, required = {"--a": "default None"}, {"--a": "default None, required"}
-    assert not broken(required, optional)
-    assert broken(optional, required) and broken(required, {}) and broken(required, {"--a": "default 1"})
-
-
-def test_everything_public_is_pinned():
-    new = sorted(surface().keys() - pinned().keys())
-    assert new == [], "make these private, or promise them with `python tests/test_surface.py --repin`"
+def test_a_line_may_be_lost_only_if_the_changelog_names_it():
+    lost = ["coxpois gee --old-name", "gee(old_name)", "fit writes ph_test.csv: robust_p", "Fit.vcov"]
+    assert unannounced(lost, "`--old-name` and `robust_p` are gone, but not the vcov.") == ["Fit.vcov"]
+    assert unannounced(lost, "") == sorted(lost)
 
 
 def test_no_module_hides_a_function_of_its_name():
@@ -143,16 +102,7 @@ def test_no_module_hides_a_function_of_its_name():
     assert dir(coxpois) == sorted(coxpois.__all__)
 
 
-def test_repinning_keeps_every_promise(tmp_path):
-    pin = tmp_path / "surface.json"
-    promises = {"withdrawn": "function", "fit(ties)": "keyword-only, default 'efron'"}
-    pin.write_text(json.dumps(promises), encoding="utf-8")
-    repin(pin)
-    assert pinned(pin).items() > promises.items()
-    assert pinned(pin)["fit"] == "function"
-
-
 if __name__ == "__main__":
-    if sys.argv[1:] != ["--repin"]:
-        sys.exit("To add what is new to the pin, give --repin. Then read its diff: each new line is a promise.")
-    repin(PIN)
+    if lost := unannounced(snapshot() - surface(), (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")):
+        sys.exit("Users rely on these. Restore them, or name each in CHANGELOG.md:\n" + "\n".join(lost))
+    SNAPSHOT.write_text(json.dumps(sorted(surface()), indent=0) + "\n", encoding="utf-8")

@@ -18,7 +18,7 @@ from coxpois.output.atomic_folder import write_csv
 from coxpois.output.formatting import bullets, table, test_text
 from coxpois.output.hidden_counts import hidden_models, without_small_counts
 from coxpois.output.model_folders import model_folders
-from coxpois.output.privacy import Shared
+from coxpois.output.privacy import Shareable
 from coxpois.output.report.html import document, note
 from coxpois.output.saving import RecordFile, Savable, run_record
 from coxpois.output.side_by_side import SideBySide
@@ -93,7 +93,7 @@ class Comparison(Savable):
         record = run_record(self._options, cautions=self.cautions)
         return RecordFile("comparison.json", record, CompareOptions, self._converged)
 
-    def _write(self, folder: Path, shared: Shared) -> None:
+    def _write(self, folder: Path, shared: Shareable) -> None:
         from coxpois.output.plots.matplotlib_backend import draw
 
         write_csv(self.table, folder / "comparison.csv")

@@ -38,7 +38,7 @@ class Estimated(NamedTuple):
 
 
 def fit_results(model: FittedModel, before: BeforeSolving, warnings: Warnings) -> Estimated:
-    robust = robust_variance(model, before.design, warnings) if model.cohort.robust and model.terms else None
+    robust = robust_variance(model, before.design, warnings) if model.data.robust and model.terms else None
     model = robust.model if robust else model
     record = make_record(model, robust, before.levels)
     core = Results(record, _core_tables(model, record, before))
@@ -65,7 +65,7 @@ def _core_tables(model: FittedModel, record: Record, before: BeforeSolving) -> T
     tables = {"coefficients": coefficients.with_columns(pl.Series("label", coefficient_labels(record), pl.String))}
     tables |= _unless_empty(
         joint_tests=joint_tests(model, covariance),
-        levels=level_table(before.levels, model.cohort.encoding, Labels(record["labels"])),
+        levels=level_table(before.levels, model.data.encoding, Labels(record["labels"])),
     )
     if model.random is not None:
         from coxpois.inference.random_effects import random_effect_tables

@@ -15,22 +15,22 @@ from coxpois.output.hidden_counts import TooFewEvents
 from coxpois.output.small_cells import SmallCells
 
 
-def check_extras(cohort: PreparedData) -> None:
+def check_extras(data: PreparedData) -> None:
     """Refuse what cannot be done before the fit, rather than after it."""
-    check_curves(cohort)
-    if (rule := SmallCells.of(cohort.plan.options)).small((counts := cohort.counts).events):
+    check_curves(data)
+    if (rule := SmallCells.of(data.plan.options)).small((counts := data.counts).events):
         raise TooFewEvents(rule, {"rows": counts.rows, "people": counts.people, "events": counts.events})
-    if cohort.counts.dates and cohort.plan.options.time_unit not in (None, "years"):
+    if data.counts.dates and data.plan.options.time_unit not in (None, "years"):
         raise InputError("--time-unit is for times that are numbers. Dates are reported in years, so leave it out.")
-    if cohort.plan.options.bootstrap:
+    if data.plan.options.bootstrap:
         from coxpois.inference.bootstrap import check_bootstrap
 
-        check_bootstrap(cohort)
+        check_bootstrap(data)
 
 
 def optional_parts(model: FittedModel, record: Record, warnings: Warnings) -> Iterator[Part]:
     """Whatever the model and the options call for."""
-    options = model.cohort.plan.options
+    options = model.data.plan.options
     if model.sweep.penalty is not None:
         from coxpois.inference.smooths import smooths_table
 
@@ -43,7 +43,7 @@ def optional_parts(model: FittedModel, record: Record, warnings: Warnings) -> It
         from coxpois.diagnostics.concordance import concordance
 
         yield Part(tables={"concordance": concordance(model)})
-    if model.terms and (options.diagnostics or (options.out is not None and _has_large_groups(model.cohort))):
+    if model.terms and (options.diagnostics or (options.out is not None and _has_large_groups(model.data))):
         yield _influence(model, record)
     if model.random is not None:
         from coxpois.diagnostics.spatial import spatial_tables
@@ -53,10 +53,10 @@ def optional_parts(model: FittedModel, record: Record, warnings: Warnings) -> It
         yield _bootstrap(model, record, warnings)
 
 
-def _has_large_groups(cohort: PreparedData) -> bool:
+def _has_large_groups(data: PreparedData) -> bool:
     """Whether the robust groups are larger than people. Their influence then takes only one pass over the rows."""
-    named = cohort.robust_column not in (None, ROW, cohort.plan.roles.id)
-    return named and cohort.group_entries <= cohort.counts.rows / 2
+    named = data.robust_column not in (None, ROW, data.plan.roles.id)
+    return named and data.group_entries <= data.counts.rows / 2
 
 
 def _influence(model: FittedModel, record: Record) -> Part:
@@ -64,9 +64,9 @@ def _influence(model: FittedModel, record: Record) -> Part:
     from coxpois.diagnostics.influence import group_column, ranking
 
     table, personal = ranking(model, np.diagonal(record["covariance"]))
-    if personal and not model.cohort.plan.options.diagnostics:
+    if personal and not model.data.plan.options.diagnostics:
         return Part()
-    return Part({"influence_of_people": personal, "influence_column": group_column(model.cohort)}, {"influence": table})
+    return Part({"influence_of_people": personal, "influence_column": group_column(model.data)}, {"influence": table})
 
 
 def _bootstrap(model: FittedModel, record: Record, warnings: Warnings) -> Part:

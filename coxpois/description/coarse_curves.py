@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from coxpois.description.curves import COMPETING, SURVIVAL, Estimate
+from coxpois.description.curves import COMPETING, SURVIVAL, CurveEstimate
 from coxpois.description.follow_up import Span
 from coxpois.description.groups import OVERALL, GroupKey
 from coxpois.description.small_counts import hidden_groups
@@ -59,7 +59,7 @@ def coarse_curves(
             if by == column:
                 shown = chosen & ((by, group) not in hidden)
                 curves.append(frame.filter(shown).drop_nulls("estimate").with_columns(events=pl.lit(None, pl.Int64)))
-                lines = blanked(marked[by, group, curve], ~shown[is_mark], ["events", *Estimate._fields])
+                lines = blanked(marked[by, group, curve], ~shown[is_mark], ["events", *CurveEstimate._fields])
                 at_risk.append(_rounded(lines, rule))
     return {"curves": pl.concat(curves), "at_risk": pl.concat(at_risk)}
 
@@ -94,7 +94,7 @@ def _read_off(steps: pl.DataFrame, marked: pl.DataFrame, times: np.ndarray, span
     index = np.searchsorted(steps["time"].to_numpy(), times + margin, "right")
     known = (times + margin >= span.begin) & (times <= span.end)
     columns = {"time": times, "events": np.append(0, steps["events"].to_numpy().cumsum())[index]}
-    for name in Estimate._fields:
+    for name in CurveEstimate._fields:
         values = np.append(0.0 if name == "se" else first, steps[name].to_numpy())
         columns[name] = np.where(known, values[index], np.nan)
     labels = marked["by", "group", "curve", "curve_from"].head(1)

@@ -20,7 +20,7 @@ from coxpois.runtime.jit import kernel
 SURVIVAL, EVENT, MEAN_EVENTS, COMPETING = "survival", "event", "mean_events", "competing"  # the names of the curves
 
 
-class Estimate(NamedTuple):
+class CurveEstimate(NamedTuple):
     """The fields are columns of the tables."""
 
     estimate: np.ndarray
@@ -131,7 +131,7 @@ class Curves:
             )
 
     @np.errstate(all="ignore")
-    def estimate(self, name: str, survey_df: np.ndarray) -> Estimate:
+    def estimate(self, name: str, survey_df: np.ndarray) -> CurveEstimate:
         """With the interval on the log scale, as R's survfit and svykm give it."""
         kind = self.names.index(name)
         value = self.survival if name == SURVIVAL else self.incidence[kind]
@@ -143,7 +143,9 @@ class Curves:
         df = self.design.degrees_of_freedom(concentration, survey_df)
         se = np.where(np.isnan(df) | ((value == 0) & (name == SURVIVAL)), np.nan, se)
         factor = interval_factor(se / value, df)
-        return Estimate(value, se, value / factor, np.minimum(value * factor, np.inf if name == MEAN_EVENTS else 1.0))
+        return CurveEstimate(
+            value, se, value / factor, np.minimum(value * factor, np.inf if name == MEAN_EVENTS else 1.0)
+        )
 
 
 @kernel

@@ -23,7 +23,7 @@ from coxpois.output.formatting import warning_list
 from coxpois.output.journal import JournalTable, cell_text
 from coxpois.output.plots.axes import Axis
 from coxpois.output.plots.survival import MOST_CURVES, SurvivalCurve, inline_svg, survival_figure
-from coxpois.output.privacy import Shared
+from coxpois.output.privacy import Shareable
 from coxpois.output.report.html import alerts, document, note, tag
 from coxpois.output.saving import RecordFile, Savable, run_record
 from coxpois.tables.names import Names
@@ -167,7 +167,7 @@ class Description(Savable):
     def _record_file(self) -> RecordFile:
         return RecordFile("description.json", run_record(self._options, warnings=self.warnings), DescribeOptions)
 
-    def _write(self, folder: Path, shared: Shared) -> None:
+    def _write(self, folder: Path, shared: Shareable) -> None:
         drawn = "curves" in self.tables and self._drawn(None)
         journal, figures = self._journal(), [self.plot(by) for by in self._splits if drawn]
         for name, frame in self.tables.items():

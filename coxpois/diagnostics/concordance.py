@@ -189,15 +189,15 @@ def _across_blocks(model: FittedModel, strata: StratumGroup, point: Parameters, 
             note("A stratum's events exceed --memory, so its concordance takes several passes.")
         size = _batch_size(events.height, most)
         pieces = rebatch((piece for block in blocks() for piece in block.pieces(size)), size)
-        total += sum(model.cohort.block_cache.pool.map(partial(_compare, _by_risk(events), strata.time_count), pieces))
+        total += sum(model.data.block_cache.pool.map(partial(_compare, _by_risk(events), strata.time_count), pieces))
     return total
 
 
 def concordance(model: FittedModel) -> pl.DataFrame:
     """Pairs are within strata and carry the product of their weights. A tie in risk counts half."""
-    sweep, pool = model.sweep, model.cohort.block_cache.pool
+    sweep, pool = model.sweep, model.data.block_cache.pool
     point = sweep.point(model.beta, model.effects)
-    most = max(256, model.cohort.budget.share(0.4) // (_PIECE_BYTES * (pool.threads + 6)))
+    most = max(256, model.data.budget.share(0.4) // (_PIECE_BYTES * (pool.threads + 6)))
     whole = [(strata.blocks[0], None) for strata in sweep.stratum_groups if len(strata.blocks) == 1]
     spanning = [strata for strata in sweep.stratum_groups if len(strata.blocks) > 1]
     with pool:

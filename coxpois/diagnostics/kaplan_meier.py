@@ -31,13 +31,13 @@ def time_indices(times: Array, values: Array) -> Array:
 
 def kaplan_meier(model: FittedModel) -> KaplanMeier:
     """The curve at every event time. Times of different strata that are within the tolerance count as one."""
-    event_times = model.cohort.event_times
+    event_times = model.data.event_times
     times = np.unique(event_times.times)
     keep = np.empty(len(times), bool)
     tie_anchors(np.zeros(len(times), np.int64), read_only(times), event_times.tolerance, keep)
     times = times[keep]
     changes, events = np.zeros(len(times) + 1), np.zeros(len(times))
-    with model.cohort.block_cache.pool:
+    with model.data.block_cache.pool:
         tasks = [(block, None) for strata in model.sweep.stratum_groups for block in strata.blocks]
         for indices, at_risk, failing in model.sweep.blocks.map(_counts, times, tasks):
             changes[indices + 1] += np.diff(at_risk, append=0.0)

@@ -13,8 +13,7 @@ import numpy as np
 from coxpois.blocks.block import Block
 from coxpois.diagnostics.kaplan_meier import time_indices
 from coxpois.inference.fitted_model import FittedModel
-from coxpois.inference.group_sums import group_sums
-from coxpois.inference.sandwich import groups_are_rows, sum_by_code
+from coxpois.inference.group_sums import group_sums, groups_are_rows, sum_by_code
 from coxpois.risk.block_terms import FittedRows, tally
 from coxpois.risk.hazards import Hazards
 from coxpois.risk.jobs import Job
@@ -78,7 +77,7 @@ class _Trend(Job):
 
 def trend_sums(model: FittedModel, spline: TimeSpline) -> TrendSums:
     width, size, kept = model.sweep.width, len(spline.knots), model.sweep.columns
-    job = _Trend(spline, size if model.cohort.robust else 2)
+    job = _Trend(spline, size if model.data.robust else 2)
     moments, mean_squares = np.zeros((2, job.columns + 1, width, width))
     scores, gram = np.zeros((size, width)), np.zeros((size, size))
     for _, of_strata, (block_moments, block_scores, block_gram) in model.run(job):
@@ -139,10 +138,10 @@ def score_covariance(model: FittedModel, spline: TimeSpline, corrected: bool) ->
     parts: Iterator[Any] = (part for _, _, part in model.run(_GroupTrends(spline, model.sweep.columns, by_row)))
     covariance, groups, width = np.zeros((size * terms,) * 2), 0, size * terms + size + terms
     if by_row:
-        return sum(parts, covariance), model.cohort.counts.rows
+        return sum(parts, covariance), model.data.counts.rows
     if corrected:
         parts = chain(_absorbed(model, width - terms), parts)
-    for codes, sums in sum_by_code(model, parts, 2 * model.cohort.group_entries, width):
+    for codes, sums in sum_by_code(model, parts, 2 * model.data.group_entries, width):
         scores, martingales, absorbed = np.split(sums, [size * terms, width - terms], axis=1)
         scores = scores + (martingales[:, :, None] * absorbed[:, None]).reshape(scores.shape)
         covariance += scores.T @ scores

@@ -50,7 +50,7 @@ def ph_test(
     In a robust fit, `covariance` (p by p) is that of the coefficients' intervals, and sets the bands' overall level.
     """
     survival, warnings = kaplan_meier(model), Warnings() if warnings is None else warnings
-    schema = pl.Schema(_ROBUST_TESTS if model.cohort.robust else _TESTS)
+    schema = pl.Schema(_ROBUST_TESTS if model.data.robust else _TESTS)
     if not model.terms or survival.before[-1] == 1:
         warnings.add("Proportional hazards cannot be tested without a covariate and at least two event times.")
         untested = [{"term": term, "df": 0} for term in [*model.terms, "global"]]
@@ -65,8 +65,8 @@ def ph_test(
     ranks = np.linspace(1, survival.events.sum(), _KNOTS)
     spline = TimeSpline(survival.times, g, np.unique(g[np.searchsorted(np.cumsum(survival.events), ranks)]))
     sums = trend_sums(model, spline)
-    corrected, sandwich = model.cohort.plan.options.sandwich == "corrected", None
-    if model.cohort.robust:
+    corrected, sandwich = model.data.plan.options.sandwich == "corrected", None
+    if model.data.robust:
         sandwich = _Sandwich(*score_covariance(model, spline, corrected), corrected, covariance)
     size, variables = len(model.terms), _columns_by_variable(model)
     everything = [("global", np.arange(size))]
@@ -78,8 +78,8 @@ def ph_test(
         "ph_curves": curves(
             {
                 name: row
-                for name, row, endless in zip(model.terms, np.eye(size), model.plain.diverging, strict=True)
-                if not endless
+                for name, row, infinite in zip(model.terms, np.eye(size), model.plain.diverging, strict=True)
+                if not infinite
             }
         ),
         "ph_variables": pl.DataFrame([*rows[size + 1 :], rows[size]], schema).rename({"term": "variable"}),
@@ -91,7 +91,7 @@ def ph_test(
 
 def _columns_by_variable(model: FittedModel) -> dict[str, Array]:
     """The places among the coefficients of each variable's columns, and of each interaction's."""
-    groups = terms_by_variable(model.cohort.encoding).items()
+    groups = terms_by_variable(model.data.encoding).items()
     places = {name: np.isin(model.terms, [name for term in terms for name in term.names]) for name, terms in groups}
     return {name: np.flatnonzero(chosen) for name, chosen in places.items() if chosen.any()}
 
@@ -101,7 +101,7 @@ def _multiples(model: FittedModel, vcov: Array, variables: dict[str, Array]) -> 
 
     It is the weighted least-squares fit of coefficients to a multiple of their estimates, so it is 1 at those.
     """
-    terms, weights = terms_by_variable(model.cohort.encoding), {}
+    terms, weights = terms_by_variable(model.data.encoding), {}
     for name, columns in variables.items():
         curved = all(not isinstance(factor, Categorical) for term in terms[name] for factor in term.factors)
         beta = model.beta[columns]

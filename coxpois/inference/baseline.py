@@ -83,7 +83,7 @@ def baseline(model: FittedModel) -> pl.DataFrame:
 def baseline_tables(model: FittedModel) -> Tables:
     """The baseline, with what predictions need: its errors, and where the data support them."""
     tables = _tables(model, _stride(model)) | {"follow_up": follow_up_table(model)}
-    if model.cohort.robust and model.random is None and model.cohort.plan.options.sandwich != "plain":
+    if model.data.robust and model.random is None and model.data.plan.options.sandwich != "plain":
         tables |= group_error_tables(model)
     if (direction := undetermined(model)).any():
         columns = pl.Series(range(len(direction)), dtype=pl.UInt32)
@@ -99,17 +99,17 @@ def _stride(model: FittedModel) -> int | None:
 
     Where the strata alone are too many for the budget, as matched sets can be, there are none.
     """
-    event_times, width = model.cohort.event_times, len(model.terms)
+    event_times, width = model.data.event_times, len(model.terms)
     with_events = int((np.diff(event_times.bounds) > 1).sum())
-    if not width or 8 * 3 * width * with_events > model.cohort.budget.share(0.5):
+    if not width or 8 * 3 * width * with_events > model.data.budget.share(0.5):
         return None
     return math.ceil((len(event_times.times) - len(event_times.rows)) * width / MOST_MEANS)
 
 
 def _means_along(model: FittedModel, direction: np.ndarray) -> np.ndarray:
     """By the baseline's rows."""
-    event_times, weights = model.cohort.event_times, np.zeros(model.sweep.width)
-    weights[model.cohort.columns], means = direction, np.empty(len(event_times.times))
+    event_times, weights = model.data.event_times, np.zeros(model.sweep.width)
+    weights[model.data.columns], means = direction, np.empty(len(event_times.times))
     for group, values, _ in model.run(_MeansAlong(weights)):
         if values is not None:
             means[slice(*event_times.bounds[[group.strata.start, group.strata.stop]])] = values
@@ -117,7 +117,7 @@ def _means_along(model: FittedModel, direction: np.ndarray) -> np.ndarray:
 
 
 def _tables(model: FittedModel, stride: int | None) -> Tables:
-    event_times = model.cohort.event_times
+    event_times = model.data.event_times
     log_hazard, variance = np.empty((2, len(event_times.times)))
     begins = np.zeros(0, np.int64) if stride is None else _runs(event_times.bounds, stride)[0]
     means = np.empty((len(begins), len(model.terms)), order="F")
@@ -135,7 +135,7 @@ def _tables(model: FittedModel, stride: int | None) -> Tables:
     labels = (label[stratum].rename(stratum_column(label.name)) for label in event_times.labels)
     tables = {
         "baseline": pl.DataFrame([*labels, *frame]),
-        "baseline_variance": pl.DataFrame({"relative_variance": variance[real] / model.cohort.effective_scale}),
+        "baseline_variance": pl.DataFrame({"relative_variance": variance[real] / model.data.effective_scale}),
     }
     if stride is not None:
         columns = {f"mean{j + 1}": column for j, column in enumerate(means.T)}

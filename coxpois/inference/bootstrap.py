@@ -27,14 +27,14 @@ from coxpois.random_effects.covariance.validate import model_option
 from coxpois.risk.matrix_kernels import Array
 
 
-def check_bootstrap(cohort: PreparedData) -> None:
+def check_bootstrap(data: PreparedData) -> None:
     """Refuse, before the fit, a bootstrap that could not be run or would mislead."""
-    options = cohort.plan.options
-    if not cohort.encoding.names:
+    options = data.plan.options
+    if not data.encoding.names:
         raise InputError("--bootstrap needs a covariate, and the model has none. Give --formula.")
     if options.bootstrap < 2:
         raise InputError("--bootstrap 1 gives no spread. Ask for more replicates: 200 for standard errors, say.")
-    for top in cohort.plan.roles.clusters[:1]:
+    for top in data.plan.roles.clusters[:1]:
         model = model_option(options, top)
         if model != "nested" and getattr(model, "steps", None) != 0:
             raise InputError(
@@ -42,12 +42,12 @@ def check_bootstrap(cohort: PreparedData) -> None:
                 "correlated. Use the model's own intervals, which allow for that; or put independent regions "
                 f"before '{top}' in --clusters, and those are resampled."
             )
-    if options.weight_kind == "counts" and not (cohort.plan.roles.robust or cohort.plan.roles.clusters):
+    if options.weight_kind == "counts" and not (data.plan.roles.robust or data.plan.roles.clusters):
         raise InputError(
-            f"--bootstrap would draw each row whole, but '{cohort.plan.roles.weight}' counts the people in it. Use the "
+            f"--bootstrap would draw each row whole, but '{data.plan.roles.weight}' counts the people in it. Use the "
             "model's own intervals, or give --robust for the groups to draw."
         )
-    groups = len(find_groups(cohort)[0])
+    groups = len(find_groups(data)[0])
     if groups < FEWEST_GROUPS:
         raise InputError(
             f"--bootstrap needs several groups, at least {FEWEST_GROUPS}, to give an honest interval, but there "
@@ -67,10 +67,10 @@ def draw(groups: int, size: int, seed: int, replicate: int) -> Array:
 
 def bootstrap(model: FittedModel, warnings: Warnings) -> Part:
     """The tables `bootstrap` and `bootstrap_draws`, and what the record says of them."""
-    cohort, options, replicates = model.cohort, model.cohort.plan.options, Replicates(model)
+    data, options, replicates = model.data, model.data.plan.options, Replicates(model)
     groups, asked, fitted = len(replicates.codes), options.bootstrap, {}
     size, distances = options.bootstrap_size or groups, []
-    with cohort.block_cache.pool:
+    with data.block_cache.pool:
         for number in range(1, asked + 1):
             if (refit := replicates.fit(draw(groups, size, options.seed, number))) is not None:
                 # An estimate from m groups strays sqrt(n / m) times as far as one from n.
@@ -88,7 +88,7 @@ def bootstrap(model: FittedModel, warnings: Warnings) -> Part:
         {"replicate": np.repeat(list(fitted), len(model.terms)), "term": model.terms * len(fitted)},
         {"replicate": pl.Int64, "term": pl.String},
     ).with_columns(coef=values.ravel())
-    column = None if cohort.robust_column == ROW else cohort.robust_column
+    column = None if data.robust_column == ROW else data.robust_column
     record = BootstrapRecord(
         column=column, groups=groups, size=size, replicates=len(fitted), failed=failed, interval="t"
     )
@@ -113,6 +113,6 @@ def _table(model: FittedModel, distances: Array, groups: int) -> pl.DataFrame:
     if len(distances) > 1:
         se = distances.std(axis=0, ddof=1) * np.sqrt(groups / (groups - 1))
         df = 1 / (1 / _df_of_groups(model) + 1 / (len(distances) - 1))  # se is uncertain for both reasons
-    ratios = ratio_columns("hr", model.beta, se, increments(model.cohort)[model.plain.kept], df)
+    ratios = ratio_columns("hr", model.beta, se, increments(model.data)[model.plain.kept], df)
     columns = {"coef": model.beta, "se": se, **ratios, "replicates": [len(distances)] * len(se), "df": df}
     return pl.DataFrame({"term": model.terms, **columns}, nan_to_null=True)

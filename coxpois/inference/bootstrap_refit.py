@@ -25,16 +25,16 @@ def _block_groups(block: Block, _: None, __: None) -> tuple[Array, Array, Array]
     return block.robust_groups.copy(), block.leaves.copy(), block.robust_groups[np.array([low, high])]
 
 
-def find_groups(cohort: PreparedData) -> tuple[Array, Array]:
+def find_groups(data: PreparedData) -> tuple[Array, Array]:
     """The groups' codes, sorted, and with random effects the position among them of each leaf's group."""
-    cohort.budget.require(32 * min(cohort.group_entries, cohort.counts.people), 0.5, "a bootstrap of so many groups")
-    parts, leaf_group = [np.zeros(0, np.int64)], np.zeros(len(cohort.leaf_events), np.int64)
+    data.budget.require(32 * min(data.group_entries, data.counts.people), 0.5, "a bootstrap of so many groups")
+    parts, leaf_group = [np.zeros(0, np.int64)], np.zeros(len(data.leaf_events), np.int64)
     seen = np.zeros(len(leaf_group), bool)
-    tasks = [(block, None) for strata in cohort.stratum_groups for block in strata.blocks]
-    for codes, leaves, (low, high) in cohort.block_cache.map(_block_groups, None, tasks):
-        if cohort.tree is not None and ((low != high) | (seen[leaves] & (leaf_group[leaves] != low))).any():
+    tasks = [(block, None) for strata in data.stratum_groups for block in strata.blocks]
+    for codes, leaves, (low, high) in data.block_cache.map(_block_groups, None, tasks):
+        if data.tree is not None and ((low != high) | (seen[leaves] & (leaf_group[leaves] != low))).any():
             raise InputError(
-                f"--bootstrap resamples whole clusters, but '{cohort.robust_column}' is blank in some. Fill it."
+                f"--bootstrap resamples whole clusters, but '{data.robust_column}' is blank in some. Fill it."
             )
         leaf_group[leaves], seen[leaves] = low, True
         parts.append(codes)
@@ -80,11 +80,11 @@ class Replicates:
 
     def __init__(self, model: FittedModel) -> None:
         self.model = model
-        self.codes, self._leaf_group = find_groups(model.cohort)
+        self.codes, self._leaf_group = find_groups(model.data)
 
     def fit(self, draws: Array) -> Replicate | None:
         """The fit when each group is drawn so many times; None if the coefficients cannot all be estimated."""
-        model, options = self.model, self.model.cohort.plan.options
+        model, options = self.model, self.model.data.plan.options
         sweep = replace(model.sweep, resample=(self.codes, draws.astype(float)))
         plain = newton.refit(sweep, model.plain.beta, options.max_iterations)
         inestimable = not (plain.vcov.diagonal() < _INESTIMABLE * model.plain.vcov.diagonal()).all()
@@ -103,5 +103,5 @@ class Replicates:
         )
         sweep = replace(sweep, leaf_events=sweep.leaf_events * leaf_draws)
         effects = np.where(leaf_draws > 0, random.effects, 1.0)
-        run = Picard(sweep, structure, self.model.cohort.plan.options, random.beta, effects=effects).run()
+        run = Picard(sweep, structure, self.model.data.plan.options, random.beta, effects=effects).run()
         return run.beta if run.converged else None

@@ -1,5 +1,7 @@
 """Hazard ratios with their intervals, and tests of several coefficients at once."""
 
+from typing import NamedTuple
+
 import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
@@ -9,18 +11,18 @@ from coxpois.blocks.prepare import PERCENTILES, PreparedData
 from coxpois.errors import InputError
 from coxpois.formula import EncodedTerm
 from coxpois.inference.fitted_model import FittedModel
-from coxpois.inference.record import LikelihoodRatioTest, PlainEstimate, Record, WaldTest
-from coxpois.inference.wald import ratio_columns, two_sided_p
+from coxpois.inference.record import LikelihoodRatioTest, PlainEstimate, Record, Tables, WaldTest
+from coxpois.inference.wald import combination_df, ratio_columns, two_sided_p
 from coxpois.runtime.linalg import independent_columns, invert
 
 
-def increments(cohort: PreparedData) -> np.ndarray:
+def increments(data: PreparedData) -> np.ndarray:
     """For each column of the design, the change that its hazard ratio is given for."""
-    encoding = cohort.encoding
+    encoding = data.encoding
     per = np.ones(len(encoding.names))
-    for asked, increment in cohort.plan.options.per.items():
+    for asked, increment in data.plan.options.per.items():
         terms = [term for term in encoding.terms if term.name == asked and not term.is_plain]
-        name = asked if terms else cohort.plan.variable(asked, "--per")
+        name = asked if terms else data.plan.variable(asked, "--per")
         terms = terms or [term for term in encoding.terms if _proportional(term, name)]
         if not terms:
             raise InputError(
@@ -28,9 +30,9 @@ def increments(cohort: PreparedData) -> np.ndarray:
                 "For a transformed column give the term's name; for a spline use --curve."
             )
         if increment == "iqr":
-            if name not in cohort.percentiles:
+            if name not in data.percentiles:
                 raise InputError(f"--per {asked}=iqr needs a column of numbers. Give the increment as a number.")
-            increment = interquartile_range(cohort.percentiles[name])
+            increment = interquartile_range(data.percentiles[name])
             if increment == 0:
                 raise InputError(f"The interquartile range of '{name}' is 0. Give --per {name} a number.")
         for term in terms:
@@ -54,7 +56,7 @@ def coefficient_table(model: FittedModel, per: np.ndarray, covariance: np.ndarra
     """A row for each of the p coefficients, whose tests and intervals use `covariance`. `per` has their increments."""
     beta, se, used = model.beta, np.sqrt(model.vcov.diagonal()), np.sqrt(covariance.diagonal())
     absent = np.full(len(beta), np.nan)
-    robust_se = used if model.cohort.robust else absent
+    robust_se = used if model.data.robust else absent
     df = absent if model.df is None else model.df
     df = np.where(np.isfinite(df), df, np.nan)
     columns = {"coef": beta, "se": se, "robust_se": robust_se, "statistic": beta / used, "df": df}
@@ -87,16 +89,45 @@ def wald_test(
     return {"chi2": chi2, "f": f, "df": size, "denominator_df": denominator, "p": p}
 
 
-def joint_df(record: Record) -> float | None:
-    """For `wald_test`."""
-    return record["robust"]["df"] if record["robust"] else None
+class Combinations(NamedTuple):
+    """Weighted sums of coefficients; each field is (sums,)."""
+
+    coef: np.ndarray
+    se: np.ndarray
+    df: np.ndarray
+
+
+class FittedCoefficients:
+    """A fit's p coefficients, as its record and tables hold them, for estimates and tests of their weighted sums."""
+
+    def __init__(self, record: Record, tables: Tables) -> None:
+        self.beta, self.df = (tables["coefficients"][name].to_numpy() for name in ("coef", "df"))
+        self.vcov = np.array(record["covariance"], float).reshape(len(self.beta), len(self.beta))
+        self.joint_df = record["robust"]["df"] if record["robust"] else None
+
+    def combine(self, weights: np.ndarray) -> Combinations:
+        """Each row of `weights` (sums, p) times the coefficients. One that has no weight may lack a variance."""
+        used = weights.any(axis=0)
+        weights, vcov = weights[:, used], self.vcov[np.ix_(used, used)]
+        se = np.sqrt(np.maximum(((weights @ vcov) * weights).sum(axis=1), 0))
+        return Combinations(weights @ self.beta[used], se, combination_df(weights, vcov, self.df[used]))
+
+    def test(self, weights: np.ndarray) -> WaldTest:
+        """That all those sums are 0."""
+        used = weights.any(axis=0)
+        weights, vcov = weights[:, used], self.vcov[np.ix_(used, used)]
+        return wald_test(weights @ self.beta[used], weights @ vcov @ weights.T, self.df[used], self.joint_df)
+
+    def test_of(self, chosen: np.ndarray) -> WaldTest:
+        """That the `chosen` (p,) coefficients are 0."""
+        return self.test(np.eye(len(chosen))[chosen])
 
 
 def joint_tests(model: FittedModel, vcov: np.ndarray) -> pl.DataFrame:
     """A Wald test for each term of several columns, from the covariance of all the coefficients (p by p)."""
     kept, df = model.plain.kept, model.df
     position, rows = np.cumsum(kept) - 1, []
-    for term in model.cohort.encoding.terms:
+    for term in model.data.encoding.terms:
         # Penalised coefficients have fewer degrees of freedom than their number, and tests of their own.
         if len(places := [position[column] for column in term.columns if kept[column]]) > 1 and not term.penalised:
             own_df = None if df is None else df[places]

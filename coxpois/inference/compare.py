@@ -10,7 +10,7 @@ import polars as pl
 from coxpois.errors import InputError, did_you_mean
 from coxpois.formula import Encoding
 from coxpois.formula.expression import names_in
-from coxpois.inference.coefficients import joint_df, likelihood_ratio, wald_test
+from coxpois.inference.coefficients import FittedCoefficients, likelihood_ratio
 from coxpois.inference.effects import Effect, effects
 from coxpois.inference.nesting import is_nested
 from coxpois.inference.record import Fingerprint, Record, Tables, exposures, linked_tables, time_varying
@@ -41,7 +41,7 @@ def comparison_table(
         nested = _nested_in(name, records, encodings)
         model |= {"coefficients": len(record["terms"]), **_ratio_test(record, nested)}
         if "lr_against" not in model:
-            model |= _wald_test(record, tables[name]["coefficients"], nested)
+            model |= _wald_test(record, FittedCoefficients(record, tables[name]), nested)
         estimates = [
             {"term": effect.term, "label": effect.label, **{key: effect.estimate[key] for key in _ESTIMATES}}
             for effect in shown[name]
@@ -95,15 +95,13 @@ def _ratio_test(large: Record, nested: Mapping[str, Record]) -> dict[str, Any]:
     return {"lr_reason": f"{nearest} {reasons[nearest]}"}
 
 
-def _wald_test(large: Record, coefficients: pl.DataFrame, nested: Mapping[str, Record]) -> dict[str, Any]:
+def _wald_test(large: Record, coefficients: FittedCoefficients, nested: Mapping[str, Record]) -> dict[str, Any]:
     """The `wald_` columns: the test that the coefficients which the largest nested model lacks are all 0."""
     if not large["converged"] or large["infinite"] or _is_penalised(large):
         return {}
     for name, small in nested.items():
         if set(small["terms"]) < set(large["terms"]) and not _why_incomparable(small, large):
-            added = np.flatnonzero(~np.isin(large["terms"], small["terms"]))
-            beta, df = (coefficients[column].to_numpy()[added] for column in ("coef", "df"))
-            test = wald_test(beta, np.array(large["covariance"], float)[np.ix_(added, added)], df, joint_df(large))
+            test = coefficients.test_of(~np.isin(large["terms"], small["terms"]))
             if test["p"] is not None:
                 return {"wald_against": name, **{f"wald_{key}": value for key, value in test.items()}}
     return {}

@@ -13,11 +13,11 @@ from coxpois.formula import EncodedTerm, Encoding
 from coxpois.formula.categorical import Categorical
 from coxpois.formula.model_spec import Coded
 from coxpois.formula.splines import Numeric
-from coxpois.inference.coefficients import joint_df, wald_test
+from coxpois.inference.coefficients import FittedCoefficients
 from coxpois.inference.fitted_model import FittedModel
 from coxpois.inference.levels import factors_of, levels_of
-from coxpois.inference.record import Record, Tables, all_coefficients
-from coxpois.inference.wald import combination_df, ratio_columns, two_sided_p
+from coxpois.inference.record import Record, Tables
+from coxpois.inference.wald import ratio_columns, two_sided_p
 from coxpois.runtime.linalg import independent_columns, invert
 from coxpois.solver.newton import at_zero
 
@@ -96,10 +96,8 @@ class _Estimator:
     """c'beta with the variance c'Vc."""
 
     def __init__(self, record: Record, tables: Tables, encoding: Encoding, terms: Sequence[EncodedTerm]) -> None:
-        beta, self.kept = all_coefficients(record, tables, encoding)
-        self.beta, self.coefficients = beta[self.kept], tables["coefficients"]
-        self.vcov = np.array(record["covariance"], float).reshape(len(self.beta), len(self.beta))
-        self.df, self.joint_df = self.coefficients["df"].to_numpy(), joint_df(record)
+        self.coefficients, self.per = FittedCoefficients(record, tables), tables["coefficients"]["per"]
+        self.kept = ~np.isin(encoding.names, record["aliased"])
         self.infinite = np.isin(record["terms"], record["infinite"])
         self.aliases = np.array(record["aliases"]) if record["aliases"] else None
         self.in_doubt = self.aliases is None and _has_aliased_interaction(terms, record["aliased"])
@@ -110,14 +108,13 @@ class _Estimator:
         sound = self._estimable(contrasts) & rows.any(axis=1) & ~rows[:, self.infinite].any(axis=1)
         if not sound.any():
             return [{} for _ in rows], None
-        per = self.coefficients["per"][int(rows.any(axis=0).argmax())]  # of its main effect, or else its first term
+        per = self.per[int(rows.any(axis=0).argmax())]  # of its main effect, or else its first term
         differences = rows[sound][1:] - rows[sound][0]
         covariance = differences @ differences.T
         differences = (
             differences[independent_columns(covariance, covariance.diagonal())] if len(covariance) else differences
         )
-        df = self.df[differences.any(axis=0)]
-        test = wald_test(differences @ self.beta, differences @ self.vcov @ differences.T, df, self.joint_df)
+        test = self.coefficients.test(differences)
         return [self._estimate(row, per) if ok else {} for row, ok in zip(rows, sound, strict=True)], test["p"]
 
     def _estimable(self, contrasts: np.ndarray) -> np.ndarray:
@@ -129,10 +126,7 @@ class _Estimator:
 
     @np.errstate(all="ignore")
     def _estimate(self, row: np.ndarray, per: float) -> dict[str, Any]:
-        used = row != 0
-        weights, vcov = row[used], self.vcov[np.ix_(used, used)]
-        coef, se = row @ self.beta, np.sqrt(weights @ vcov @ weights)
-        df = combination_df(weights[None], vcov, self.df[used])[0]
+        coef, se, df = (values[0] for values in self.coefficients.combine(row[None]))
         values = {"coef": coef, "se": se, "df": df, "p": two_sided_p(coef / se, df)}
         values |= ratio_columns("hr", coef, se, np.array(per), df)
         return {name: None if np.isnan(value) else float(value) for name, value in values.items()}
@@ -144,10 +138,10 @@ def _has_aliased_interaction(terms: Sequence[EncodedTerm], aliased: Sequence[str
 
 def aliases(model: FittedModel) -> list[list[float]] | None:
     """Where a column of an interaction was left out: each aliased column as a sum of those that were kept."""
-    kept, encoding = model.plain.kept, model.cohort.encoding
+    kept, encoding = model.plain.kept, model.data.encoding
     if not (model.terms and _has_aliased_interaction(encoding.terms, list(compress(encoding.names, ~kept)))):
         return None
-    with model.cohort.block_cache.pool:
-        information = at_zero(replace(model.sweep, columns=model.cohort.columns))[0].information
+    with model.data.block_cache.pool:
+        information = at_zero(replace(model.sweep, columns=model.data.columns))[0].information
     assert information is not None
     return (information[np.ix_(~kept, kept)] @ invert(information[np.ix_(kept, kept)])).tolist()

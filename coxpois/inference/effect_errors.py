@@ -31,7 +31,7 @@ from coxpois.solver.information import effect_covariance, orthonormaliser
 _LEAST_RATE = 1e-4  # a direction changes a variance by about its rate
 
 
-class EffectErrors(NamedTuple):
+class LogEffectErrors(NamedTuple):
     se: np.ndarray  # of the log effects, through all the levels from the top
     df: np.ndarray
     tables: Tables  # what prediction/effect_errors.py reads
@@ -48,13 +48,13 @@ class _ProductAndMeans(LeafProduct):
         return periods.total(hazards.hazard_times_mean()) / periods.total(hazards.hazard[:, None])
 
 
-def effect_errors(model: FittedModel) -> EffectErrors:
+def effect_errors(model: FittedModel) -> LogEffectErrors:
     solution = model.random
     assert solution is not None
     algebra = solution.algebra
     response, effects, width = solution.effect_response, np.concatenate(solution.level_effects), len(model.terms)
     slopes, directions = _slopes_and_directions(model, algebra)
-    periods = Periods.of(model.cohort.event_times.bounds, width + directions.shape[1])
+    periods = Periods.of(model.data.event_times.bounds, width + directions.shape[1])
     products, means = _product_and_means(model, np.hstack([response, directions]), periods)
 
     # b = W (J + Ab), and likewise a cluster of any level answers with its own covariance with the leaves.
@@ -82,10 +82,12 @@ def effect_errors(model: FittedModel) -> EffectErrors:
         tables["effect_links"] = pl.concat(links)
     sizes = [len(level.clusters) for level in solution.structure.levels]
     unsure = own * (1 - clusters["reliability"].to_numpy()), np.repeat(sizes, sizes) - 1
-    return EffectErrors(np.sqrt(variance), satterthwaite(variance, unsure, (variance - own, solution.level_df)), tables)
+    return LogEffectErrors(
+        np.sqrt(variance), satterthwaite(variance, unsure, (variance - own, solution.level_df)), tables
+    )
 
 
-def satterthwaite(variance: np.ndarray, *parts: tuple[np.ndarray, Any]) -> np.ndarray:
+def satterthwaite(variance: np.ndarray, *parts: tuple[np.ndarray, np.ndarray | float]) -> np.ndarray:
     """The degrees of freedom of a variance, from its estimated parts and theirs. NaN or infinity stands for the normal.
 
     The parts come from the same groups, so their errors are added as if they moved together.
@@ -100,7 +102,7 @@ def _slopes_and_directions(model: FittedModel, algebra: Algebra) -> tuple[np.nda
     solution = model.random
     assert solution is not None
     beta, effects, found = solution.beta, solution.effects, BaselineDirections(len(solution.effects))
-    with model.cohort.block_cache.pool:
+    with model.data.block_cache.pool:
         sums = model.sweep.evaluate(beta, effects, leaf_slopes=True)
         assert sums.leaf_slopes is not None and sums.information is not None
         totals = LeafTotals(solution.events, solution.risk, effects, sums.leaf_slopes, sums.information, sums.score)

@@ -12,7 +12,7 @@ from coxpois.errors import InputError
 from coxpois.formula import BadValue, EncodedTerm, Encoding
 from coxpois.formula.categorical import Categorical
 from coxpois.formula.splines import PenalisedSpline
-from coxpois.inference.coefficients import joint_df, wald_test
+from coxpois.inference.coefficients import FittedCoefficients
 from coxpois.inference.nesting import centred_basis, in_column_space
 from coxpois.inference.record import (
     ColumnKind,
@@ -22,10 +22,9 @@ from coxpois.inference.record import (
     Results,
     Tables,
     WaldTest,
-    all_coefficients,
     column_kinds,
 )
-from coxpois.inference.wald import combination_df, critical_value
+from coxpois.inference.wald import critical_value
 from coxpois.messages import Warnings
 from coxpois.tables.names import Names
 
@@ -108,9 +107,7 @@ class Curve:
         self.contrast = make_contrast(encoding, record["kinds"], variable, reference, at or {})
         self.variable, self.reference = self.contrast.variable, reference
         self.percentiles = record["percentiles"].get(self.variable)
-        self.beta, self.kept = all_coefficients(record, tables, encoding)
-        self.vcov = np.array(record["covariance"], float).reshape(2 * [int(self.kept.sum())])
-        self.df, self.joint_df = tables["coefficients"]["df"].to_numpy(), joint_df(record)
+        self.coefficients, self.kept = FittedCoefficients(record, tables), ~np.isin(encoding.names, record["aliased"])
 
     def quantiles(self, shares: Sequence[float]) -> np.ndarray:
         if self.percentiles is None:
@@ -126,11 +123,8 @@ class Curve:
         """
         if values is None:
             values = np.union1d(np.linspace(*self._range(), POINTS), self.reference)
-        matrix, involved = self._estimable(np.asarray(values, float))
-        log_hr = matrix @ self.beta[self.kept][involved]
-        vcov = self.vcov[np.ix_(involved, involved)]
-        variance, df = np.einsum("ij,jk,ik->i", matrix, vcov, matrix), combination_df(matrix, vcov, self.df[involved])
-        margin = critical_value(df) * np.sqrt(np.maximum(variance, 0))
+        log_hr, se, df = self.coefficients.combine(self._estimable(np.asarray(values, float)))
+        margin = critical_value(df) * se
         with np.errstate(over="ignore"):
             ratios = {"hr": np.exp(log_hr), "hr_low": np.exp(log_hr - margin), "hr_high": np.exp(log_hr + margin)}
         return pl.DataFrame({"variable": [self.variable] * len(log_hr), "value": np.asarray(values, float), **ratios})
@@ -151,18 +145,12 @@ class Curve:
         if any(term.penalised for term in self.contrast.terms):  # the table `smooths` has their test
             return None
         values = self._dense_grid()
-        matrix, involved = self._estimable(values)
+        matrix = self._estimable(values)
         basis, line = centred_basis(matrix), centred_basis(values[:, None])
         if basis.shape[1] < 2 or not in_column_space(values[:, None], matrix):
             return None
         bends = basis @ np.linalg.svd(basis.T @ line).U[:, 1:]  # the shapes that are orthogonal to the line
-        rows = bends.T @ matrix
-        test = wald_test(
-            rows @ self.beta[self.kept][involved],
-            rows @ self.vcov[np.ix_(involved, involved)] @ rows.T,
-            self.df[involved],
-            self.joint_df,
-        )
+        test = self.coefficients.test(bends.T @ matrix)
         return None if test["p"] is None else test
 
     def _dense_grid(self) -> np.ndarray:
@@ -172,8 +160,8 @@ class Curve:
         ends = np.union1d(ends, np.clip(knots, ends[0], ends[-1]))
         return np.interp(np.arange(0, len(ends) - 0.9, 0.25), np.arange(len(ends)), ends)
 
-    def _estimable(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The contrast (values, k) on the k fitted coefficients that it involves, and their indices (k,)."""
+    def _estimable(self, values: np.ndarray) -> np.ndarray:
+        """The contrast on the fitted coefficients, (values, p)."""
         matrix = self.contrast.matrix(values)
         if matrix[:, ~self.kept].any():
             # A column that was left out does no harm if the curve's other columns make up for it, as in x + ns(x).
@@ -183,23 +171,22 @@ class Curve:
                 raise InputError(
                     f"The curve of '{self.variable}' cannot be estimated, as one of its terms was left out of the fit."
                 )
-        involved = np.flatnonzero(matrix[:, self.kept].any(axis=0))
-        return matrix[:, self.kept][:, involved], involved
+        return matrix[:, self.kept]
 
 
-def check_curves(cohort: PreparedData) -> None:
+def check_curves(data: PreparedData) -> None:
     """Refuse a --curve that cannot be drawn, before the time is spent on fitting."""
-    options, held = cohort.plan.options, set()
-    kinds = column_kinds(cohort.plan)
+    options, held = data.plan.options, set()
+    kinds = column_kinds(data.plan)
     for variable, reference in options.curve.items():
-        contrast = make_contrast(cohort.encoding, kinds, variable, reference, options.curve_at)
-        if contrast.variable not in cohort.percentiles:
+        contrast = make_contrast(data.encoding, kinds, variable, reference, options.curve_at)
+        if contrast.variable not in data.percentiles:
             raise InputError(f"--curve needs the distribution of '{variable}' over person-time, and there is none.")
-        low, high = cohort.percentiles[contrast.variable][[0, -1]]
+        low, high = data.percentiles[contrast.variable][[0, -1]]
         contrast.matrix(np.linspace(low, high, POINTS))
         held |= set(contrast.at)
     for name in options.curve_at:
-        if cohort.plan.variable(name, "--curve-at") not in held:
+        if data.plan.variable(name, "--curve-at") not in held:
             raise InputError(f"--curve-at holds '{name}', which interacts with no --curve variable. Leave it out.")
 
 

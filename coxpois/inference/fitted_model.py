@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 class FittedModel:
     """Vectors here have an entry for each of `terms`; `sweep.columns` finds those in a job's results."""
 
-    cohort: PreparedData
+    data: PreparedData  # its blocks, with the plan, the encoding and the counts
     sweep: Sweep
     plain: Solution  # without random effects
     random: "RandomSolution | None"
@@ -33,8 +33,12 @@ class FittedModel:
     kept_dfbeta: list[tuple[np.ndarray, np.ndarray]] | None = None  # `group_dfbeta`, if it is at hand and small
 
     @property
+    def cohort(self) -> PreparedData:
+        return self.data
+
+    @property
     def terms(self) -> list[str]:
-        return [name for name, kept in zip(self.cohort.encoding.names, self.plain.kept, strict=True) if kept]
+        return [name for name, kept in zip(self.data.encoding.names, self.plain.kept, strict=True) if kept]
 
     @property
     def beta(self) -> np.ndarray:
@@ -81,11 +85,11 @@ class FittedModel:
 
     def run(self, job: Job) -> Iterator[tuple[StratumGroup, Any, Any]]:
         """A job at the fitted values."""
-        with self.cohort.block_cache.pool:
+        with self.data.block_cache.pool:
             yield from self.sweep.run(self.sweep.point(self.beta, self.effects), job)
 
     def buckets(self, size: float) -> tuple[Buckets, int]:
         """Buckets for this many bytes, and how many to use so that each fits the budget."""
-        room = self.cohort.budget.share(0.5)
+        room = self.data.budget.share(0.5)
         count = 1 if 2.5 * size <= room else 1 + int(4 * size // room)  # on disk, two buckets are in hand at times
-        return Buckets(self.cohort.block_cache.scratch if count > 1 else None), count
+        return Buckets(self.data.block_cache.scratch if count > 1 else None), count

@@ -64,20 +64,20 @@ def _group_codes(block: Block, most: int, _: None) -> np.ndarray:
 def _few_codes(model: FittedModel, most: int) -> np.ndarray | None:
     """All the groups' codes, unless they are more than `most`."""
     tasks = [(number, None) for group in model.sweep.stratum_groups for number in group.blocks]
-    with model.cohort.block_cache.pool:
+    with model.data.block_cache.pool:
         codes = np.unique(np.concatenate(list(model.sweep.blocks.map(_group_codes, most, tasks))))
     return codes if len(codes) <= most else None
 
 
 def group_error_tables(model: FittedModel) -> Tables:
     """Nothing where the strata are too many for the budget, as matched sets can be."""
-    bounds = model.cohort.event_times.bounds
+    bounds = model.data.event_times.bounds
     strata = int((np.diff(bounds) > 1).sum())
     most = min(max(_VALUES // (strata * MOST_PERIODS), _FEWEST), _MOST)
     codes = _few_codes(model, most)
     replicates = most if codes is None else len(codes)
     periods = Periods.of(bounds, replicates)
-    if 8 * 8 * len(periods.begins) * replicates > model.cohort.budget.share(0.5):
+    if 8 * 8 * len(periods.begins) * replicates > model.data.budget.share(0.5):
         return {}
     sums, scores = np.zeros((len(periods.begins), 2, replicates)), np.zeros((replicates, model.sweep.width))
     for group, _, (own_sums, own_scores) in model.run(_ReplicateSums(codes, replicates, periods.most)):
@@ -91,7 +91,7 @@ def group_error_tables(model: FittedModel) -> Tables:
     dfbeta = scores[:, model.sweep.columns] @ model.observed_vcov
     columns = [
         periods.first_rows(),
-        pl.Series("model_variance", (compared / total)[:, 0] / model.cohort.effective_scale),
+        pl.Series("model_variance", (compared / total)[:, 0] / model.data.effective_scale),
         pl.Series("df", _stratum_df(fitted, periods)),
     ]
     tables = {"group_periods": pl.DataFrame([*columns, *numbered("shift", shifts)])}

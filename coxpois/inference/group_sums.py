@@ -1,4 +1,4 @@
-"""What the corrected sandwich needs to know of each robust group, from one sweep.
+"""What a sandwich variance needs to know of each robust group, from one sweep: its dfbeta, or its leverage too.
 
 A *contrast* is a combination l'beta of the p coefficients. It moves with the score along its *direction* vcov @ l.
 """
@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from coxpois.cohort.cells import CellCounts
+from coxpois.cohort.columns import ROW
 from coxpois.inference.fitted_model import FittedModel
 from coxpois.risk.block_terms import FittedRows, tally
 from coxpois.risk.jobs import ScoresNetOfEffects
@@ -18,6 +19,7 @@ from coxpois.risk.matrix_kernels import Array, add_rows
 from coxpois.runtime.factorize import distinct, renumber
 from coxpois.runtime.jit import kernel
 from coxpois.runtime.partitions import hash_buckets
+from coxpois.tables.base import rebatch
 
 
 class GroupSums(NamedTuple):
@@ -54,10 +56,10 @@ class SumGroups(ScoresNetOfEffects):
     def along(cls, model: FittedModel, contrasts: Array) -> "SumGroups":
         directions = np.zeros((model.sweep.width, contrasts.shape[1]))
         directions[model.sweep.columns] = model.observed_vcov @ contrasts
-        cohort = model.cohort
+        data = model.data
         # The blocks' weights of cells hold their counts too.
-        own_weights = cohort.plan.options.weight_kind == "sampling" and not isinstance(cohort.counts, CellCounts)
-        mean_weight = None if own_weights else 1 / cohort.effective_scale
+        own_weights = data.plan.options.weight_kind == "sampling" and not isinstance(data.counts, CellCounts)
+        mean_weight = None if own_weights else 1 / data.effective_scale
         return cls(model.effect_response, directions, _unabsorbed(model), mean_weight)
 
     def per_block(self, expected: FittedRows) -> Any:
@@ -171,10 +173,10 @@ def whole_groups(codes: Array, sums: list[Array], squared_sizes: Array) -> Group
 
 def group_sums(model: FittedModel, contrasts: Array) -> Iterator[GroupSums]:
     """The sums of some groups at a time, within the budget. `contrasts` is p by any."""
-    cohort, width = model.cohort, model.sweep.width
-    stratum_sizes, columns = np.zeros(len(cohort.event_times.rows)), 4 + 2 * width + contrasts.shape[1]
-    most_pairs = min(cohort.counts.rows, cohort.group_entries * len(stratum_sizes))
-    in_all = 8 * (cohort.group_entries * (columns + 1) + 6 * most_pairs)
+    data, width = model.data, model.sweep.width
+    stratum_sizes, columns = np.zeros(len(data.event_times.rows)), 4 + 2 * width + contrasts.shape[1]
+    most_pairs = min(data.counts.rows, data.group_entries * len(stratum_sizes))
+    in_all = 8 * (data.group_entries * (columns + 1) + 6 * most_pairs)
     (lines, count), (pairs, _) = model.buckets(in_all), model.buckets(in_all)
     for strata, _, part in model.run(SumGroups.along(model, contrasts)):
         stratum = strata.strata.start + part.pair_stratum
@@ -199,3 +201,47 @@ def _squared_sizes(pairs: pl.DataFrame, stratum_sizes: Array) -> Array:
     met, pair = renumber(group * strata + pairs["stratum"].to_numpy(), len(codes) * strata)
     size, total = tally(pair, pairs["size"].to_numpy(), 0), stratum_sizes[met % strata]
     return tally(met // strata, size**2 / np.where(total > 0, total, np.inf), len(codes))
+
+
+@dataclass
+class _GroupDfbeta(ScoresNetOfEffects):
+    """A group holds whole clusters, which take their own effects with them: b enters only the risk sets' means."""
+
+    to_dfbeta: np.ndarray  # the blocks' columns by terms
+
+    def per_block(self, expected: FittedRows) -> Any:
+        block = expected.block
+        scores = expected.scores(block.robust_group, len(block.robust_groups), expected.rows.weight)
+        return block.robust_groups.copy(), scores @ self.to_dfbeta
+
+
+def group_dfbeta(model: FittedModel) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The groups' codes and their dfbeta (groups by terms), some groups at a time."""
+    if model.kept_dfbeta is not None:
+        return iter(model.kept_dfbeta)
+    to_dfbeta = np.zeros((model.sweep.width, len(model.terms)))
+    to_dfbeta[model.sweep.columns] = model.observed_vcov
+    parts = (part for _, _, part in model.run(_GroupDfbeta(model.effect_response, to_dfbeta)))
+    return sum_by_code(model, parts, model.data.group_entries, len(model.terms))
+
+
+def groups_are_rows(model: FittedModel) -> bool:
+    """Whether each robust group is a single row."""
+    data = model.data
+    people_are_rows = data.counts.people == data.counts.rows
+    return data.robust_column == ROW or (data.robust_column == data.plan.roles.id and people_are_rows)
+
+
+def sum_by_code(
+    model: FittedModel, parts: Iterator[tuple[np.ndarray, np.ndarray]], lines: int, width: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Add up the lines that share a code, within the budget."""
+    buckets, count = model.buckets(8 * lines * (width + 1))
+    frames = (pl.DataFrame({"code": codes, "score": pl.Series(scores)}) for codes, scores in parts)
+    for frame in rebatch(frames, lines // count + 1):
+        buckets.scatter(frame, hash_buckets(frame[["code"]], count))
+    for number in buckets.numbers:
+        bucket = buckets.take(number)
+        assert bucket is not None
+        codes, group = np.unique(bucket["code"].to_numpy(), return_inverse=True)
+        yield codes, add_rows(np.zeros((len(codes), width)), group, 1.0, bucket["score"].to_numpy())

@@ -18,10 +18,11 @@ from coxpois.cohort.plan import Plan
 from coxpois.cohort.prepare import PreparedCohort
 from coxpois.formula import EncodedTerm, Encoding
 from coxpois.formula.scenario import Scenario
+from coxpois.inference.coefficients import FittedCoefficients
 from coxpois.inference.fitted_model import FittedModel
 from coxpois.inference.record import Part, Record, Results, Tables, all_coefficients
 from coxpois.inference.support import NEGLIGIBLE, undetermined
-from coxpois.inference.wald import combination_df, critical_value
+from coxpois.inference.wald import critical_value
 from coxpois.message_parts import Exact, Message, Sql
 from coxpois.messages import Warnings, listing
 from coxpois.runtime.partitions import Buckets
@@ -155,18 +156,18 @@ def _impact(
     """NaN if the scenario moves an event along `flat`, the direction in which the fit is undetermined."""
     encoding, columns = Encoding.from_json(record["encoding"]), np.array(changes.columns, np.int64)
     beta, kept = all_coefficients(record, tables, encoding)
-    events, avoided, gradient, moved = 0.0, 0.0, np.zeros(len(columns)), np.zeros(len(columns), bool)
-    supported = True
+    events, avoided, gradient = 0.0, 0.0, np.zeros(len(columns))
+    moved, supported = False, True
     for frame in changes.frames.pieces():
         weight, change = frame[WEIGHT].to_numpy(), frame.drop(WEIGHT).to_numpy()
         excess = np.expm1(change @ beta[columns])  # keeps its digits when few events are touched
         events, avoided = events + float(weight.sum()), avoided - float(weight @ excess)
         gradient += (weight * (1 + excess)) @ change
-        moved |= change.any(axis=0)
+        moved |= bool(change.any())
         supported &= bool((np.abs(change @ flat[columns]) <= NEGLIGIBLE).all())
     changes.frames.clear()
     if supported:
-        _warn(changes, bool(moved.any()), record, warnings)
+        _warn(changes, moved, record, warnings)
     else:
         avoided = np.nan
         warnings.add(
@@ -176,12 +177,10 @@ def _impact(
                 f"({listing([*record['aliased'], *record['infinite']], 5)}).",
             )
         )
-    used = moved & kept[columns]
-    places, remaining = (np.cumsum(kept) - 1)[columns[used]], np.float64(events - avoided)
-    vcov = np.array(record["covariance"], float).reshape(2 * [int(kept.sum())])[np.ix_(places, places)]
-    df = tables["coefficients"]["df"].to_numpy()[places]
-    se = np.sqrt(max(gradient[used] @ vcov @ gradient[used], 0.0)) / remaining
-    margin = critical_value(combination_df(gradient[None, used], vcov, df)[0]) * se
+    slopes, remaining = np.zeros(len(kept)), np.float64(events - avoided)
+    slopes[columns] = gradient
+    _, (se,), (df,) = FittedCoefficients(record, tables).combine(slopes[None, kept])
+    margin = critical_value(df) * se / remaining
     low, high = (avoided - remaining * np.expm1([margin, -margin])).tolist()
     row: dict[str, float | str] = {"scenario": changes.scenario.text, "events": events, "attributable": avoided}
     return row | {"low": low, "high": high, "fraction": avoided / events}

@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import polars as pl
 
-from coxpois.inference.effect_errors import EffectErrors, effect_errors
+from coxpois.inference.effect_errors import LogEffectErrors, effect_errors
 from coxpois.inference.fitted_model import FittedModel
 from coxpois.inference.record import LevelRecord
 from coxpois.inference.wald import Z95, critical_value
@@ -29,19 +28,19 @@ def random_effect_tables(model: FittedModel) -> dict[str, pl.DataFrame]:
 
 
 def dispersion_table(solution: RandomSolution) -> pl.DataFrame:
-    rows: list[tuple[Any, ...]] = []
+    rows: list[list[str | float | None]] = []
     for depth, level in enumerate(solution.structure.levels):
         for label, name, estimate in _estimates(solution, depth):
             error = solution.errors.get((depth, name))
             if estimate is None or error is None:
-                rows.append((label, name, estimate, None, None, None))
+                rows.append([label, name, estimate, None, None, None])
             else:
-                rows.append((label, name, estimate, error, *_interval(estimate, error, level.parameters.get(name))))
+                rows.append([label, name, estimate, error, *_interval(estimate, error, level.parameters.get(name))])
     schema = {"level": pl.String, "parameter": pl.String} | dict.fromkeys(("estimate", "se", "low", "high"), pl.Float64)
     return pl.DataFrame(rows, schema=schema, orient="row")
 
 
-def effects_table(solution: RandomSolution, errors: EffectErrors) -> pl.DataFrame:
+def effects_table(solution: RandomSolution, errors: LogEffectErrors) -> pl.DataFrame:
     """`expected` is at an effect of 1, so events / expected is the ratio that the effect shrinks.
 
     `se` takes the baseline and the coefficients as known, and `log_se` does not. There is no interval where the

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from coxpois.cohort.cells import count_weights
+from coxpois.errors import InputError
 from coxpois.inference.fitted_model import FittedModel
-from coxpois.inference.poisson import cell_residuals
 from coxpois.messages import progress, stage
 from coxpois.risk.block_terms import FittedRows
 from coxpois.risk.jobs import ScoresNetOfEffects
@@ -85,19 +86,19 @@ class Residuals:
     """The residuals of one of `shared_sweeps`. A worker can be sent it, unless they are the residuals of cells."""
 
     def __init__(self, model: FittedModel, kinds: Sequence[str]) -> None:
-        cohort, roles = model.cohort, model.cohort.plan.roles
+        data, roles = model.data, model.data.plan.roles
         self.terms, self.width, self.columns = model.terms, model.sweep.width, model.sweep.columns
-        self.vcov, self.labels, self.id = model.observed_vcov, cohort.labels, roles.id
-        self._cells = model if cohort.plan.options.count else None
+        self.vcov, self.labels, self.id = model.observed_vcov, data.labels, roles.id
+        self._cells = model if data.plan.options.count else None
         vectors = {_VECTORS[kind] for kind in kinds if kind in _VECTORS and self.terms}
-        height = cohort.counts.input_rows
+        height = data.counts.input_rows
         size, ranges = 8 * height * (5 + len(vectors) * self.width), 1
-        if model.workers.remote or 2.5 * size > cohort.budget.share(0.5):
-            in_hand = cohort.budget.share(0.25) * height // size
+        if model.workers.remote or 2.5 * size > data.budget.share(0.5):
+            in_hand = data.budget.share(0.25) * height // size
             ranges = math.ceil(height / model.workers.partition_rows(in_hand, height)[0])
         self.size = math.ceil(height / ranges)
         self.firsts = np.append(np.arange(0, height, self.size), height)
-        scratch = cohort.block_cache.scratch if ranges > 1 or model.workers.remote else None
+        scratch = data.block_cache.scratch if ranges > 1 or model.workers.remote else None
         job = _Residuals(model.effect_response if "dfbeta" in kinds else None, vectors, self.firsts, scratch)
         self._blocks: list[_Lines] = [lines for _, _, lines in model.run(job)]
         self._ordered: dict[tuple[str, int], np.ndarray] = {}  # with one range, the kinds share the work
@@ -169,8 +170,8 @@ class Residuals:
 
 def write_residuals(model: FittedModel, kinds: Sequence[str], folder: Path, write: Writer) -> None:
     """Each kind's file is one task. Workers that cannot see `folder` write to the scratch folder instead."""
-    cache = model.cohort.block_cache
-    workers = Workers(cache.pool) if model.cohort.plan.options.count else model.workers
+    cache = model.data.block_cache
+    workers = Workers(cache.pool) if model.data.plan.options.count else model.workers
     for together in shared_sweeps(model, kinds):
         cache.passes.begin("Residuals")
         with stage("residuals"), cache.pool, closing(Residuals(model, together)) as residuals:
@@ -198,3 +199,32 @@ def _unique_names(leading: list[pl.Series], columns: list[pl.Series]) -> pl.Data
             name += "_"
         named[name] = series
     return pl.DataFrame(named)
+
+
+def cell_residuals(model: FittedModel, kind: str, frames: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """The residuals of whole cells, from those of the weighted events that stand for them: see cohort/cells.py."""
+    plan = model.data.plan
+    if not plan.options.count or kind == "dfbeta":  # which is weighted already
+        yield from frames
+        return
+    if kind == "schoenfeld":
+        raise InputError("Schoenfeld residuals have no meaning with --count: cells have no event times.")
+    counts = _Taker(model.data.labels.pieces(0, [plan.roles.event]))
+    for frame in frames:
+        weight = count_weights(counts.take(frame.height))
+        scale = pl.Series(np.sqrt(weight) if kind == "deviance" else weight)
+        yield frame.with_columns(series * scale for series in frame[:, 1:])
+
+
+class _Taker:
+    """Hands out one column's values in order, any number at a time."""
+
+    def __init__(self, frames: Iterator[pl.DataFrame]) -> None:
+        self.frames = rebatch(frames, 100_000)
+        self.held = next(self.frames).to_series()
+
+    def take(self, size: int) -> pl.Series:
+        while len(self.held) < size:
+            self.held = pl.concat([self.held, next(self.frames).to_series()])
+        taken, self.held = self.held[:size], self.held[size:]
+        return taken

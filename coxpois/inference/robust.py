@@ -15,9 +15,8 @@ import numpy as np
 from coxpois.cohort.plan import Plan
 from coxpois.errors import InputError
 from coxpois.inference.fitted_model import FittedModel
-from coxpois.inference.group_sums import SumGroups, group_sums
+from coxpois.inference.group_sums import SumGroups, group_dfbeta, group_sums, groups_are_rows
 from coxpois.inference.leverage import DOMINANT, Bread, Scatter, ScatterOfRows
-from coxpois.inference.sandwich import group_dfbeta, groups_are_rows
 from coxpois.inference.survey import SurveyDesign, design_variance
 from coxpois.messages import Warnings, listing
 from coxpois.risk.matrix_kernels import Array
@@ -35,10 +34,10 @@ class RobustVariance(NamedTuple):
 
 
 def robust_variance(model: FittedModel, design: SurveyDesign | None, warnings: Warnings) -> RobustVariance:
-    correct = design is None and model.cohort.plan.options.sandwich == "corrected"
+    correct = design is None and model.data.plan.options.sandwich == "corrected"
     model, scatter = _scatter(model, correct)
     if (groups := round(scatter.groups)) < 2:
-        column = model.cohort.robust_column
+        column = model.data.robust_column
         raise InputError(f"A robust variance needs several groups, but '{column}' has one value. Check --robust.")
     # What smoothing may hide, which the model's covariance also allows for.
     hidden = model.observed_vcov * (0.0 if model.sweep.penalty is None else model.sweep.penalty) @ model.observed_vcov
@@ -61,14 +60,14 @@ def robust_variance(model: FittedModel, design: SurveyDesign | None, warnings: W
 
 def _scatter(model: FittedModel, correct: bool) -> tuple[FittedModel, Scatter]:
     """One sweep. The model keeps the groups' dfbeta if they are few, which spares later sweeps for them."""
-    cohort, columns, identity = model.cohort, model.sweep.columns, np.eye(len(model.terms))
+    data, columns, identity = model.data, model.sweep.columns, np.eye(len(model.terms))
     vcov = np.zeros((model.sweep.width,) * 2)
     vcov[np.ix_(columns, columns)] = model.observed_vcov
     bread = Bread(vcov, columns, correct)
     if groups_are_rows(model) and model.random is None:
-        job = ScatterOfRows(**vars(SumGroups.along(model, identity)), bread=bread, copies=_copies(model.cohort.plan))
+        job = ScatterOfRows(**vars(SumGroups.along(model, identity)), bread=bread, copies=_copies(model.data.plan))
         return model, reduce(add, (part for _, _, part in model.run(job)))
-    keep = 8 * cohort.group_entries * len(columns) < cohort.budget.share(0.02)
+    keep = 8 * data.group_entries * len(columns) < data.budget.share(0.02)
     parts, dfbeta = [], []
     for groups in group_sums(model, identity):
         parts.append(bread.scatter(groups))
@@ -88,13 +87,13 @@ def _copies(plan: Plan) -> Array | None:
 def _guarded(model: FittedModel, covariance: Array, scatter: Scatter) -> tuple[Array, Array]:
     """The covariance with the model's variance wherever it has collapsed, and the coefficients concerned."""
     size, finite = len(covariance), ~model.plain.diverging
-    model_based = model.observed_vcov / model.cohort.effective_scale
+    model_based = model.observed_vcov / model.data.effective_scale
     contrasts, largest = np.eye(size), scatter.largest
     if (suspects := _suspect_contrasts(model, model_based, covariance, scatter.joint_df())).size:
         of_suspects = np.max([groups.information.max(axis=0) for groups in group_sums(model, suspects)], axis=0)
         contrasts, largest = np.c_[contrasts, suspects], np.r_[largest, of_suspects]
     wanted, found = (((matrix @ contrasts) * contrasts).sum(axis=0) for matrix in (model_based, covariance))
-    leverage = largest / (wanted * model.cohort.effective_scale)
+    leverage = largest / (wanted * model.data.effective_scale)
     collapsed, vanished = leverage > DOMINANT, (leverage > _FEW) & (found < _VANISHED * wanted)
     collapsed[:size] = (collapsed | vanished)[:size] & finite
 
@@ -116,7 +115,7 @@ def _suspect_contrasts(model: FittedModel, model_based: Array, covariance: Array
     An outlier under a spline makes one, though no single coefficient shows it. They are sought among each variable's
     own columns, and in the whole model, where chance alone leaves some contrasts with little.
     """
-    finite, fitted, terms = ~model.plain.diverging, np.flatnonzero(model.plain.kept), model.cohort.encoding.terms
+    finite, fitted, terms = ~model.plain.diverging, np.flatnonzero(model.plain.kept), model.data.encoding.terms
     by_chance = max(1 - np.sqrt(finite.sum() / groups), 0.0) ** 2  # Marchenko and Pastur's least eigenvalue
     searches = [(finite, by_chance)] if by_chance else []
     for variables in dict.fromkeys(term.variables for term in terms):
@@ -144,7 +143,7 @@ def _principal_contrasts(model_based: Array, covariance: Array, contrasts: Array
 
 
 def _warn(model: FittedModel, concerned: Array, consequence: str, warnings: Warnings) -> None:
-    encoding = model.cohort.encoding
+    encoding = model.data.encoding
     # One column of a smooth term means nothing to a reader.
     smooths = {encoding.names[j]: term.name for term in encoding.terms if term.penalised for j in term.columns}
     terms = [model.terms[j] for j in np.flatnonzero(concerned)]

@@ -76,12 +76,12 @@ def smooths_table(model: FittedModel) -> pl.DataFrame:
     that straight line added, it tests the whole term.
     """
     assert model.sweep.penalty is not None
-    smooths = penalised_columns(model.cohort.encoding)
+    smooths = penalised_columns(model.data.encoding)
     columns, kept, penalty = np.array(list(smooths.values()), float), model.plain.kept, np.zeros(len(model.plain.kept))
     penalty[kept] = model.sweep.penalty
     quadratic, lambdas = Quadratic.near(_estimate(model), penalty, columns), columns @ penalty / columns.sum(axis=1)
     top, _, covariance = quadratic.at(np.log(lambdas))
-    terms, rows = {term.name: term for term in model.cohort.encoding.terms}, []
+    terms, rows = {term.name: term for term in model.data.encoding.terms}, []
     for number, name in enumerate(smooths):
         fitted = np.isin(np.arange(len(kept)), terms[name].columns) & kept
         value, beta, straight = quadratic.at(quadratic.best(straight=number))
@@ -89,5 +89,5 @@ def smooths_table(model: FittedModel) -> pl.DataFrame:
         whole = chi2 + beta[line] @ invert(straight[np.ix_(line, line)]) @ beta[line]
         tests = (chi2, boundary_p(chi2, 1), boundary_p(whole, int(line.sum()) + 1))
         edf = float((1 - penalty * covariance.diagonal())[fitted].sum())
-        rows.append((name, edf, lambdas[number], *((None,) * 3 if model.cohort.robust else tests)))
+        rows.append((name, edf, lambdas[number], *((None,) * 3 if model.data.robust else tests)))
     return pl.DataFrame(rows, _SCHEMA, orient="row")

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from coxpois.formula import Encoding
-from coxpois.inference.coefficients import joint_df, wald_test
+from coxpois.inference.coefficients import FittedCoefficients
 from coxpois.inference.effects import effects
 from coxpois.inference.record import Record, Tables, exposures
 from coxpois.tables.names import fold
@@ -23,13 +23,12 @@ Tests = Mapping[frozenset[str], float | None]
 def interaction_tests(joint: Record, tables: Tables, by: str) -> dict[frozenset[str], float | None]:
     """For each term's variables, the p of the Wald test that all their coefficients are the same in every subgroup."""
     terms = [term for term in Encoding.from_json(joint["encoding"]).terms if by in term.variables]
-    beta, df = (tables["coefficients"][name].to_numpy() for name in ("coef", "df"))
-    vcov, tests = np.array(joint["covariance"], float), {}
+    coefficients, tests = FittedCoefficients(joint, tables), {}
     for variables in {frozenset(term.variables) - {by} for term in terms} - {frozenset()}:
         names = [name for term in terms if variables <= set(term.variables) for name in term.names]
-        tested = np.flatnonzero(np.isin(joint["terms"], names))
-        if len(tested) and not set(names) & set(joint["infinite"]):
-            tests[variables] = wald_test(beta[tested], vcov[np.ix_(tested, tested)], df[tested], joint_df(joint))["p"]
+        tested = np.isin(joint["terms"], names)
+        if tested.any() and not set(names) & set(joint["infinite"]):
+            tests[variables] = coefficients.test_of(tested)["p"]
     return tests
 
 

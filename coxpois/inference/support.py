@@ -16,9 +16,9 @@ NEGLIGIBLE = 1e-4  # of a change along the `undetermined` direction
 
 def follow_up_table(model: FittedModel) -> pl.DataFrame:
     """The unbroken spans in which each stratum has anyone at risk. Strata without events are numbered last."""
-    groups, sizes = model.sweep.stratum_groups, np.diff(model.cohort.event_times.bounds)
+    groups, sizes = model.sweep.stratum_groups, np.diff(model.data.event_times.bounds)
     tasks = [(number, group.strata.start) for group in groups for number in group.blocks]
-    with model.cohort.block_cache.pool:
+    with model.data.block_cache.pool:
         spans = _merged(pl.concat(model.sweep.blocks.map(_followed, None, tasks)))
     number = np.argsort(np.argsort(sizes == 1, kind="stable"))
     return spans.with_columns(stratum=pl.Series(number, dtype=pl.UInt32).gather(spans["stratum"])).sort(pl.all())
@@ -70,8 +70,8 @@ def undetermined(model: FittedModel) -> np.ndarray:
     direction, weights = np.zeros(len(kept)), unrelated_weights(len(kept))
     if kept.all() and not diverging.any():
         return direction
-    with model.cohort.block_cache.pool:
-        sums = at_zero(replace(model.sweep, columns=model.cohort.columns, penalty=None))[0]
+    with model.data.block_cache.pool:
+        sums = at_zero(replace(model.sweep, columns=model.data.columns, penalty=None))[0]
     assert sums.information is not None and sums.squares is not None
     spread = np.sqrt(sums.squares / model.sweep.leaf_events.sum())
     weights /= np.where(spread > 1e-7, spread, 1.0)

@@ -168,7 +168,7 @@ def _acls(path: Path) -> dict[str, bytes]:
     return {}
 
 
-def _access(path: Path) -> tuple[Any, ...]:
+def _access(path: Path) -> tuple[int, int, int, dict[str, bytes]]:
     status = path.stat()
     return status.st_uid, status.st_gid, status.st_mode, _acls(path)
 

@@ -11,7 +11,7 @@ from coxpois.inference.record import FORMAT_VERSION, Record, Results, Tables
 from coxpois.output import not_converged
 from coxpois.output.atomic_folder import read_csv, write_csv
 from coxpois.output.impact import impact_table
-from coxpois.output.privacy import PRIVATE, Shared, lists_people, restored, shared_results, write_private
+from coxpois.output.privacy import PRIVATE, Shareable, lists_people, restored, shared_results, write_private
 from coxpois.output.ratio_table import fit_table, subgroup_table
 from coxpois.output.upgrade import upgrade
 
@@ -20,7 +20,7 @@ _TYPES = {"String": pl.String, "Float64": pl.Float64, "Int64": pl.Int64, "Boolea
 _NEEDED_KEYS = Record.__required_keys__ | {"versions", "inputs"}
 
 
-def write_fit(folder: Path, shared: Shared, whole: Tables) -> dict[str, Any]:
+def write_fit(folder: Path, shared: Shareable, whole: Tables) -> dict[str, Any]:
     """Write every table, and the report if the options ask. Gives each CSV file's types, for fit.json to list.
 
     A table goes to CSV if that can hold its types. What could name a person goes only to Parquet files.

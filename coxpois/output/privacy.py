@@ -23,14 +23,14 @@ _EXPRESSIONS = ("where", "derive", "scenario", "versus")  # the options that can
 _MESSAGES = ("warnings", "notes", "cautions")
 
 
-class Shared(NamedTuple):
+class Shareable(NamedTuple):
     record: dict[str, Any]  # its options and messages name nobody
     people: list[str]  # the columns that name people
     stand_ins: dict[str, str]  # what is shown in place of each condition or scenario that names people, by its SQL
     private: dict[str, str]  # what was taken out, under such names as 'where', 'derive odd' and 'warning 2'
 
 
-def shareable(record: Mapping[str, Any], known: Sequence[str] = (), rule: SmallCells | None = None) -> Shared:
+def shareable(record: Mapping[str, Any], known: Sequence[str] = (), rule: SmallCells | None = None) -> Shareable:
     """Any command's record as an outsider may read it. `known` are columns that name people, beside the id."""
     options, withheld = record["options"], record["withheld"]
     people, asked = personal_columns_in(options, known, withheld), expressions(options)
@@ -53,7 +53,7 @@ def shareable(record: Mapping[str, Any], known: Sequence[str] = (), rule: SmallC
     for number, (own, theirs) in enumerate(zip(messages.get("warnings", ()), told.get("warnings", ()), strict=True), 1):
         if own != theirs:
             private[f"warning {number}"] = str(own)
-    return Shared({**record, **told, **entries}, people, stand_ins, private)
+    return Shareable({**record, **told, **entries}, people, stand_ins, private)
 
 
 def personal_columns(record: Record) -> list[str]:
@@ -126,13 +126,13 @@ def _with_expressions(options: Mapping[str, Any], texts: Mapping[str, str]) -> d
     return changed
 
 
-def shared_results(shared: Shared, tables: Tables) -> Results:
+def shared_results(shared: Shareable, tables: Tables) -> Results:
     """A fit whose tables name nobody either. Influential people become 'person 1', 'person 2' and so on."""
     numbered = {group: alias for alias, group in _influential_people(shared, tables).items()}
     return Results(cast(Record, shared.record), _renamed(tables, shared.stand_ins, numbered))
 
 
-def write_private(shared: Shared, tables: Tables, folder: Path) -> None:
+def write_private(shared: Shareable, tables: Tables, folder: Path) -> None:
     """What `shared_results` lacks of a fit with these tables."""
     if private := shared.private | _influential_people(shared, tables):
         pl.DataFrame(list(private.items()), _SCHEMA, orient="row").write_parquet(folder / PRIVATE)
@@ -154,7 +154,7 @@ def restored(results: Results, folder: Path) -> Results:
     return results.plus(Part(entries, _renamed(results.tables, sql, private if record["influence_of_people"] else {})))
 
 
-def _influential_people(shared: Shared, tables: Tables) -> dict[str, str]:
+def _influential_people(shared: Shareable, tables: Tables) -> dict[str, str]:
     """Their ids, by what they are called in influence.csv."""
     if "influence" not in tables or not shared.record["influence_of_people"]:
         return {}

@@ -34,12 +34,12 @@ def versions() -> dict[str, str]:
 
 def make_record(model: FittedModel, robust: RobustVariance | None, counted: LevelCounts) -> Record:
     """The entries that every fit has. Those that later steps give are empty."""
-    cohort, plain, random = model.cohort, model.plain, model.random
-    plan, final, factors = cohort.plan, random or plain, factors_of(cohort.encoding)
+    data, plain, random = model.data, model.plain, model.random
+    plan, final, factors = data.plan, random or plain, factors_of(data.encoding)
     vcov = robust.covariance if robust else model.vcov
-    robust_column = None if cohort.robust_column == ROW else cohort.robust_column
+    robust_column = None if data.robust_column == ROW else data.robust_column
     # Cells are fitted by the partial likelihood, and report the Poisson one.
-    constant = cohort.counts.loglik_constant if isinstance(cohort.counts, CellCounts) else 0.0
+    constant = data.counts.loglik_constant if isinstance(data.counts, CellCounts) else 0.0
     penalised = model.sweep.penalty is not None  # then the coefficients are not so many degrees of freedom
     wald, levels = wald_test(model.beta, vcov, model.df, model.joint_df), []
     # Twice the gain in the likelihood is a chi-square only if the rows are independent and vary as the model says.
@@ -51,15 +51,15 @@ def make_record(model: FittedModel, robust: RobustVariance | None, counted: Leve
         levels = describe_levels(random)
     return {
         "format_version": FORMAT_VERSION,
-        **cast(CountsRecord, {key: getattr(cohort.counts, key) for key in CountsRecord.__annotations__}),
+        **cast(CountsRecord, {key: getattr(data.counts, key) for key in CountsRecord.__annotations__}),
         "loglik": model.loglik + constant,
         "null_loglik": plain.null_loglik + constant,
         "converged": plain.converged and final.converged,
         "iterations": len(final.history),
         "warnings": [],
-        "formula": cohort.encoding.text,
+        "formula": data.encoding.text,
         "terms": model.terms,
-        "aliased": [name for name, kept in zip(cohort.encoding.names, plain.kept, strict=True) if not kept],
+        "aliased": [name for name, kept in zip(data.encoding.names, plain.kept, strict=True) if not kept],
         "infinite": [name for name, diverging in zip(model.terms, plain.diverging, strict=True) if diverging],
         "covariance": vcov.tolist(),
         "model_covariance": model.vcov.tolist(),
@@ -76,12 +76,12 @@ def make_record(model: FittedModel, robust: RobustVariance | None, counted: Leve
         ],
         "kinds": column_kinds(plan),
         "windows": {name: cast(WindowRecord, asdict(window)) for name, window in plan.windows.items()},
-        "tolerance": cohort.event_times.tolerance,
+        "tolerance": data.event_times.tolerance,
         "largest_strata": _largest_strata(model),
-        "percentiles": {name: values.tolist() for name, values in cohort.percentiles.items()},
-        "encoding": cohort.encoding.to_json(),
+        "percentiles": {name: values.tolist() for name, values in data.percentiles.items()},
+        "encoding": data.encoding.to_json(),
         "options": describe(plan.options),
-        "labels": dict(sorted(model_labels(plan, cohort.encoding, factors).texts.items())),
+        "labels": dict(sorted(model_labels(plan, data.encoding, factors).texts.items())),
         "flags": [name for name in counted.events if isinstance(factors[name], Numeric)],
         "typical": counted.typical,
         "aliases": aliases(model),
@@ -103,13 +103,13 @@ def _listed(values: dict[str, Any]) -> Any:
 
 def _largest_strata(model: FittedModel) -> list[list[int]]:
     """The strata whose baselines the report may draw: each one's index among those with events, and its rows."""
-    event_times = model.cohort.event_times
+    event_times = model.data.event_times
     rows = event_times.rows[np.diff(event_times.bounds) > 1]
     return [[int(stratum), int(rows[stratum])] for stratum in np.sort(np.argsort(-rows, kind="stable")[:_MOST_STRATA])]
 
 
 def eventless_strata(model: FittedModel) -> Tables:
     """The baseline has no rows for these, yet a prediction must tell them from strata that the fit never saw."""
-    event_times = model.cohort.event_times
+    event_times = model.data.event_times
     eventless = np.diff(event_times.bounds) == 1
     return {"eventless_strata": event_times.labels.filter(eventless)} if eventless.any() else {}

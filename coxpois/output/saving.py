@@ -12,7 +12,7 @@ from coxpois.options.fields import describe
 from coxpois.options.types import PathLike
 from coxpois.output.atomic_folder import publish
 from coxpois.output.not_converged import mark_not_converged
-from coxpois.output.privacy import Shared, shareable
+from coxpois.output.privacy import Shareable, shareable
 from coxpois.output.result_folders import inputs_of
 from coxpois.output.small_cells import SmallCells
 from coxpois.version import __version__
@@ -42,7 +42,7 @@ class Savable(ABC):
     def _record_file(self) -> RecordFile: ...
 
     @abstractmethod
-    def _write(self, folder: Path, shared: Shared) -> Mapping[str, Any] | None:
+    def _write(self, folder: Path, shared: Shareable) -> Mapping[str, Any] | None:
         """Write every file but the record, quoting messages and SQL only from `shared`. May return more entries."""
 
     def save(self, out: PathLike) -> None:

@@ -36,6 +36,7 @@ from coxpois.output.wording import (
     measure,
     model_name,
     robust_variance,
+    ties,
     weighting,
 )
 
@@ -80,8 +81,7 @@ def headline(record: Record) -> str:
     roles = record["roles"]
     state = f"converged in {count(record['iterations'], 'iteration')}" if record["converged"] else "NOT CONVERGED"
     rows = [cohort_count(record, record["rows"], "row")] if roles["id"] and record["rows"] != record["people"] else []
-    ties = f"{record['options']['ties'].capitalize()} ties at {count(record['event_times'], 'event time')}"
-    model = [] if is_poisson(record) else [ties]
+    model = [] if is_poisson(record) else [ties(record)]
     if roles["strata"]:
         model.append(f"{count(record['strata'], 'stratum', 'strata')} by {', '.join(roles['strata'])}")
     if roles["origin"]:

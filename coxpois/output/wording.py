@@ -43,6 +43,10 @@ def robust_variance(record: Record, labels: Labels | None = None) -> str:
     return f"{text}, which allows for overdispersion" if is_poisson(record) else text
 
 
+def ties(record: Record) -> str:
+    return f"{record['options']['ties'].capitalize()} ties at {count(record['event_times'], 'event time')}"
+
+
 def weighting(record: Record) -> str | None:
     if not (column := record["roles"]["weight"]):
         return None

@@ -31,7 +31,7 @@ from coxpois.options.types import PathLike, TableLike
 from coxpois.output.atomic_folder import write_parquet
 from coxpois.output.fit_files import read_fit, read_table, write_fit
 from coxpois.output.not_converged import stamp
-from coxpois.output.privacy import Shared, personal_columns
+from coxpois.output.privacy import Shareable, personal_columns
 from coxpois.output.record import versions
 from coxpois.output.saving import RecordFile, Savable
 from coxpois.output.summary import notebook_summary, summary
@@ -302,7 +302,7 @@ class Fit(Savable):
     def _record_file(self) -> RecordFile:
         return RecordFile("fit.json", self._whole_record(), FitOptions, self.converged, personal_columns(self._record))
 
-    def _write(self, folder: Path, shared: Shared) -> dict[str, Any]:
+    def _write(self, folder: Path, shared: Shareable) -> dict[str, Any]:
         options = shared.record["options"]
         for name, subgroup in self.subgroups.items():
             subgroup.save(folder / name, residuals=None if options["residuals"] else "none", report=options["report"])

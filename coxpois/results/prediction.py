@@ -15,7 +15,7 @@ from coxpois.output.formatting import fill, number, table, warning_list
 from coxpois.output.plots.axes import axis
 from coxpois.output.plots.coefficients import plotted_time, time_title
 from coxpois.output.plots.survival import MOST_CURVES, SurvivalCurve, survival_figure
-from coxpois.output.privacy import Shared, personal_columns, shown_expression
+from coxpois.output.privacy import Shareable, personal_columns, shown_expression
 from coxpois.output.saving import RecordFile, Savable, run_record
 from coxpois.output.small_cells import HIDDEN, SmallCells
 from coxpois.output.wording import is_poisson, time_unit
@@ -102,7 +102,7 @@ class Prediction(Savable):
         converged, people = self.record["converged"], personal_columns(self.record)
         return RecordFile("predictions.json", record, PredictOptions, converged, people, self._rule)
 
-    def _write(self, folder: Path, shared: Shared) -> None:
+    def _write(self, folder: Path, shared: Shareable) -> None:
         self.table.write_parquet(folder / "predictions.parquet")
         if not self.options.average:
             return

@@ -124,7 +124,7 @@ def test_workers_keep_their_blocks(client):
     with budget(block_rows=200), at_sweep(3, lambda: held.extend(client.has_what().values())):
         result = fit(**PLAIN, scheduler=client.scheduler.address)
     blocks = [key for keys in held for key in keys if key.startswith("coxpois_load")]
-    assert len(blocks) == len(set(blocks)) == len(result._source.cohort.block_cache.entries)
+    assert len(blocks) == len(set(blocks)) == len(result._source.data.block_cache.entries)
 
 
 @pytest.mark.parametrize("when", ["Checking rows", 7])

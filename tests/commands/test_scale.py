@@ -37,7 +37,7 @@ def interrupt():
 def test_disk_equals_memory(in_memory, store, tmp_path):
     with budget(SMALL):
         on_disk = fit(store=store, scratch=tmp_path, **MODEL)
-    cohort = on_disk._source.cohort
+    cohort = on_disk._source.data
     assert any(isinstance(entry, BlockFile) for entry in cohort.block_cache.entries)
     assert all(len(strata.blocks) > 1 for strata in cohort.stratum_groups)
     assert_same_fit(on_disk, in_memory)
@@ -83,7 +83,7 @@ def test_a_budget_that_cannot_be_met_names_one_that_can():
 
 def test_many_threads_hold_no_more_blocks_than_the_budget_allows():
     with budget(SMALL):
-        block_cache = fit(PRIMARY, formula="x + smoker", threads=64)._source.cohort.block_cache
+        block_cache = fit(PRIMARY, formula="x + smoker", threads=64)._source.data.block_cache
     tasks, begun = [(number, None) for number in range(len(block_cache.entries))] * 20, []
     with block_cache.pool:
         results = block_cache.map(lambda block, *_: begun.append(block.nbytes), None, tasks)

@@ -60,4 +60,4 @@ def test_a_row_with_no_id_goes_by_its_place(nameless):
     fit = cohorts.fit(rows, formula="x", diagnostics=True)
     top = fit.residuals("dfbeta").drop_nulls("x").sort(pl.col("x").abs()).row(-1, named=True)
     _, group, dfbeta, _ = fit.tables["influence"].row(0)
-    assert group == fit._source.cohort.plan.primary.place(top["row"]) and dfbeta == pytest.approx(top["x"])
+    assert group == fit._source.data.plan.primary.place(top["row"]) and dfbeta == pytest.approx(top["x"])

@@ -11,14 +11,14 @@ from coxpois.errors import InputError, did_you_mean
 from coxpois.output.atomic_folder import write_csv
 from coxpois.output.formatting import warning_list
 from coxpois.output.not_converged import stamp
-from coxpois.output.privacy import Shared
+from coxpois.output.privacy import Shareable
 from coxpois.output.saving import RecordFile, Savable, run_record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@dataclass(kw_only=True, repr=False)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Result(Savable):
     """What a companion method returns. Print it for a summary.
 
@@ -94,7 +94,7 @@ class Result(Savable):
         entries = {"method": self.method, "converged": bool(self.converged), **self.details, "warnings": self.warnings}
         return RecordFile("fit.json", run_record(self.options, **entries), type(self.options), self.converged)
 
-    def _write(self, folder: Path, shared: Shared) -> None:
+    def _write(self, folder: Path, shared: Shareable) -> None:
         for name, frame in self.tables.items():
             write_csv(frame, folder / f"{name}.csv")
         for name, draw in self.drawings.items():

@@ -34,10 +34,8 @@ def companion(select: Select = select_rows) -> Callable[[Callable[[T, Warnings],
                 kept = select(options, tables) if options.where and tables else {}
                 opened: dict[str, Any] = {**tables, **kept}
                 result = work(replace(options, **opened), warnings)
-            result.options, result.warnings = options, list(warnings)
-            if kept:
-                _record_left_out(result, kept, SmallCells.of(options))
-            return result
+            result = replace(result, options=options, warnings=list(warnings))
+            return _with_left_out(result, kept, SmallCells.of(options)) if kept else result
 
         return run
 
@@ -54,7 +52,8 @@ def _open_tables(options: CompanionOptions) -> dict[str, Table]:
     return tables
 
 
-def _record_left_out(result: Result, kept: dict[str, KeptRows], rule: SmallCells) -> None:
-    result.details["left_out"] = {name: None if rule else table.left_out for name, table in kept.items()}
+def _with_left_out(result: Result, kept: dict[str, KeptRows], rule: SmallCells) -> Result:
+    left_out = {name: None if rule else table.left_out for name, table in kept.items()}
     parts = (Message(Tally(table.left_out, "row"), f" of {printable(table.name)}") for table in kept.values())
-    result.summary += f"\n\nLeft out by --where: {Message.joined('; ', parts).shown_to(Audience(rule.fewest))}."
+    said = f"Left out by --where: {Message.joined('; ', parts).shown_to(Audience(rule.fewest))}."
+    return replace(result, details=result.details | {"left_out": left_out}, summary=f"{result.summary}\n\n{said}")

@@ -1,7 +1,9 @@
 """`coxpois smr`: options in, result out."""
 
+from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -13,7 +15,7 @@ from coxpois.companions.smr.areas import Areas, Periods
 from coxpois.companions.smr.cohort import read_cohort
 from coxpois.companions.smr.counts import read_counts
 from coxpois.companions.smr.figures import area_map, funnel
-from coxpois.companions.smr.hidden import check_total, hide_counts
+from coxpois.companions.smr.hidden import check_total, without_small_counts
 from coxpois.companions.smr.options import Options
 from coxpois.companions.smr.tables import area_table, period_table, trend_table
 from coxpois.companions.smr.trend import TrendFit, fit_trend
@@ -46,41 +48,47 @@ def _run(options: Options, warnings: Warnings) -> Result:
     areas = read_cohort(options, warnings) if options.counts is None else read_counts(options, warnings)
     places, rule = _locate(options, areas, warnings), SmallCells.of(options)
     check_total(areas, rule)
-    result = Result(method="smr", options=options, summary="", tables={})
-    result.details = {"areas": len(areas.labels), "observed": areas.observed.sum(), "expected": areas.expected.sum()}
+    details: dict[str, Any] = {"areas": len(areas.labels), "observed": areas.observed.sum()}
+    details["expected"] = areas.expected.sum()
     if len(areas.labels) == 1:  # a whole cohort
-        result.tables["areas"], result.summary = (
-            area_table(areas, None, None, options.known_prior),
-            summary.overall(areas),
-        )
-        return result
+        tables = {"areas": area_table(areas, None, None, options.known_prior)}
+        return Result(method="smr", options=options, summary=summary.overall(areas), tables=tables, details=details)
     variation = heterogeneity.estimate(areas, options.mean)
-    method = result.details["prior"] = _prior(options, variation)
+    method = details["prior"] = _prior(options, variation)
     trend = _trend(areas.periods, options, warnings) if areas.periods else None
-    table = area_table(areas, variation.estimates[method], trend, options.known_prior)
-    result.tables = {"areas": table, "heterogeneity": variation.table()}
+    prior = variation.estimates[method]
+    tables = {"areas": area_table(areas, prior, trend, options.known_prior), "heterogeneity": variation.table()}
     parts = [summary.overall(areas), summary.heterogeneity(variation, method)]
     if areas.rates is not None:
-        result.tables["rates"] = areas.rates
+        tables["rates"] = areas.rates
     if trend and areas.periods:
         middle = float(np.median(areas.periods.times))
-        result.tables |= {"trend": trend_table(trend), "periods": period_table(areas, areas.periods)}
-        result.details["trend"] = {"middle_period": middle, "loglik": trend.loglik}
-        result.converged = trend.converged
-        parts.append(summary.trend(result.trend, str(options.period), middle, options.nodes))
-    if rule:
-        hide_counts(result.tables, rule)
-    table = result.tables["areas"]
-    result.summary = "\n\n".join(filter(None, [*parts, summary.ranking(table), summary.hidden(table, rule)]))
+        tables |= {"trend": trend_table(trend), "periods": period_table(areas, areas.periods)}
+        details["trend"] = {"middle_period": middle, "loglik": trend.loglik}
+        parts.append(summary.trend(tables["trend"], str(options.period), middle, options.nodes))
+    tables = without_small_counts(tables, rule) if rule else tables
+    parts += [summary.ranking(tables["areas"]), summary.hidden(tables["areas"], rule)]
+    return Result(
+        method="smr",
+        options=options,
+        summary="\n\n".join(filter(None, parts)),
+        tables=tables,
+        drawings=_drawings(areas, places, tables["areas"], prior.mean),
+        details=details,
+        converged=trend is None or trend.converged,
+    )
+
+
+def _drawings(areas: Areas, places: Locations | None, table: pl.DataFrame, mean: float) -> dict[str, Callable[[], Any]]:
+    """Those that have something to show. `mean` is the prior's."""
+    drawings: dict[str, Callable[[], Any]] = {}
     if (shown := table["observed"].is_not_null().to_numpy()).any():
-        result.drawings["funnel"] = partial(funnel, areas, shown)
-    if places is not None:
-        maps = {"map": ("eb", "Empirical Bayes ratio", variation.estimates[method].mean)}
-        if trend:
-            maps["trend_map"] = ("trend", "Relative trend", 1.0)
-        drawable = {name: what for name, what in maps.items() if table[what[0]].count()}
-        result.drawings |= {name: partial(area_map, places, table, *what) for name, what in drawable.items()}
-    return result
+        drawings["funnel"] = partial(funnel, areas, shown)
+    maps = {"map": ("eb", "Empirical Bayes ratio", mean), "trend_map": ("trend", "Relative trend", 1.0)}
+    for name, (column, title, middle) in maps.items():
+        if places is not None and column in table.columns and table[column].count():
+            drawings[name] = partial(area_map, places, table, column, title, middle)
+    return drawings
 
 
 def _check(options: Options) -> None:

@@ -19,8 +19,8 @@ def check_total(areas: Areas, rule: SmallCells) -> None:
         )
 
 
-def hide_counts(tables: dict[str, pl.DataFrame], rule: SmallCells) -> None:
-    areas = tables["areas"]
+def without_small_counts(whole: dict[str, pl.DataFrame], rule: SmallCells) -> dict[str, pl.DataFrame]:
+    tables, areas = dict(whole), whole["areas"]
     parts = [areas["observed"], areas["trials"] - areas["observed"]] if "trials" in areas else [areas["observed"]]
     hidden = rule.hidden(*parts)
     tables["areas"] = _blank(areas, hidden)
@@ -35,6 +35,7 @@ def hide_counts(tables: dict[str, pl.DataFrame], rule: SmallCells) -> None:
         rates = tables["rates"]
         hidden = rule.hidden(rates["observed"], also=rule.small(rates["population"]))
         tables["rates"] = blanked(rates, hidden, ["observed", "population", "rate"])
+    return tables
 
 
 def _blank(table: pl.DataFrame, hidden: np.ndarray) -> pl.DataFrame:

@@ -50,7 +50,7 @@ def baseline_chart(record: Record, tables: Tables) -> Chart | None:
     marks = [
         Line(*curve, SERIES[i] if few else MID_BLUE, 1.8 if few else 0.9) for i, curve in enumerate(curves.values())
     ]
-    words = Labels(record.get("labels", {}))
+    words = Labels(record["labels"])
     names = [
         ", ".join(
             f"{words.variable(name)}: {words.level(name, label(labels, column, s))}"
@@ -72,7 +72,7 @@ def baseline_chart(record: Record, tables: Tables) -> Chart | None:
 
 def _typical_person(record: Record, tables: Tables) -> tuple[str, float]:
     """Who they are, and their log hazard ratio against covariates 0. Where the fit knows of nobody, it is that."""
-    typical, labels = record.get("typical"), Labels(record.get("labels", {}))
+    typical, labels = record["typical"], Labels(record["labels"])
     if not typical or not record["terms"]:
         return "covariates 0", 0.0
     values = [f"{labels.variable(name)}: {labels.level(name, value)}" for name, value in typical["values"].items()]

@@ -48,7 +48,7 @@ def curve_chart(record: Record, tables: Tables, curve: Curve, test: WaldTest | N
     ends = ends if ends[0] < ends[1] else curve.quantiles([0, 1])
     values = np.union1d(np.linspace(ends[0], ends[1], POINTS), np.clip(curve.reference, *ends))
     hr, low, high = (series.to_numpy() for series in curve.table(values)[:, 2:])
-    name, ratio = Labels(record.get("labels", {})).variable(curve.variable), measure(record).capitalize()
+    name, ratio = Labels(record["labels"]).variable(curve.variable), measure(record).capitalize()
     x, band = axis(name, ends, curve.reference, margin=0.015), ratio_axis("", low, high)
     # The axis runs on below the band, to make room for a histogram of person-time.
     y = axis(ratio, band.value(np.array([-0.22, 1.0])), log=True, margin=0)
@@ -70,7 +70,7 @@ def curve_chart(record: Record, tables: Tables, curve: Curve, test: WaldTest | N
 
 def schoenfeld_charts(record: Record, tables: Tables) -> dict[str, Chart]:
     """Each coefficient over time, by its smoothed scaled Schoenfeld residuals, and each spline's effect as a whole."""
-    charts, labels = {}, Labels(record.get("labels", {}))
+    charts, labels = {}, Labels(record["labels"])
     if "ph_curves" in tables:
         fitted = dict(
             zip(
@@ -101,7 +101,7 @@ def time_title(record: Record) -> str:
     if origin and BIRTH.search(origin):
         return f"Age, {unit.lower()}" if time_unit(record) else "Age"
     if origin:
-        return f"{unit} from {Labels(record.get('labels', {})).variable(origin)}"
+        return f"{unit} from {Labels(record['labels']).variable(origin)}"
     return "Year" if record["dates"] else unit
 
 

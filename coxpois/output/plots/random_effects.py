@@ -26,7 +26,7 @@ def effect_charts(record: Record, tables: Tables) -> dict[str, Chart]:
         name, shown = level["level"], shown_clusters(record, tables["random_effects"], level["level"])
         if shown.height < 2 or not shown["se"].to_numpy().any():  # no variance: every effect is 1
             continue
-        left_out, words = "", Labels(record.get("labels", {})).variable(name)
+        left_out, words = "", Labels(record["labels"]).variable(name)
         if hidden := level["clusters"] - shown.height:
             why = f"with under {FEWEST} events, seen and expected"
             if SmallCells.of(record["options"]):
@@ -49,8 +49,6 @@ def _cohort_mean(clusters: pl.DataFrame) -> float:
 def _ranked(level: str, clusters: pl.DataFrame, left_out: str) -> Chart:
     """A caterpillar plot. Of many clusters, only evenly spaced ranks are drawn."""
     rank = np.unique(np.linspace(0, clusters.height - 1, _MOST_RANKS).round().astype(int))
-    if "low" not in clusters.columns:  # a fit that was saved without intervals
-        clusters = clusters.with_columns(low="effect", high="effect")
     effect, low, high = clusters["effect", "low", "high"].to_numpy()[rank].T
     rank = rank + 1
     x, y = axis("Rank", rank, whole=True, margin=0.02), axis("Effect on the hazard", low, high, effect, 1)

@@ -40,6 +40,7 @@ from coxpois.output.wording import (
     model_name,
     robust_variance,
     rows_used,
+    ties,
     weighting,
 )
 
@@ -92,7 +93,6 @@ def _model(record: Record, tables: Tables) -> Iterator[Html]:
     ]
     windows = [f"{name} {kind} {length}" for kind in ("window", "lag") for name, length in options[kind].items()]
     span = f"from {roles['start'] or '0'} to {roles['stop']}" + (f", less {roles['origin']}" if roles["origin"] else "")
-    ties = f"{options['ties'].capitalize()} ties at {count(record['event_times'], 'event time')}"
     strata = f"{record['strata']:,}, by {', '.join(roles['strata'])}" if roles["strata"] else None
     events = " or ".join(options["event_value"])
     yield facts(
@@ -101,7 +101,7 @@ def _model(record: Record, tables: Tables) -> Iterator[Html]:
             ("Rows", rows_used(record)),
             ("Where", options["where"]),
             ("Outcome", f"{roles['event']} is {events}" if events else roles["event"]),
-            ("Person-time", roles["stop"]) if is_poisson(record) else ("Time", f"{span}; {ties}"),
+            ("Person-time", roles["stop"]) if is_poisson(record) else ("Time", f"{span}; {ties(record)}"),
             ("Strata", strata),
             ("Formula", record["formula"]),
             ("Left out as aliased", ", ".join(record["aliased"])),
