@@ -145,7 +145,7 @@ def _uses(record: Record, column: str) -> bool:
     """Whether the model may rest on a column: it is named in its formula, its roles, its condition or a derivation."""
     options, names = record["options"], list(Encoding.from_json(record["encoding"]).variables)
     for role in record["roles"].values():
-        names += role if isinstance(role, list) else [role or ""]
+        names += role if isinstance(role, list) else [str(role or "")]
     for sql in filter(None, [options["where"], *options["derive"].values()]):
         names += names_in(sql)
     return fold(column) in map(fold, names)

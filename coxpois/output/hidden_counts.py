@@ -149,7 +149,7 @@ def _without_revealing_ratios(record: Record, tables: Tables, rule: SmallCells) 
         "plain_cox": [plain for plain in record["plain_cox"] if plain["term"] not in terms],
     }
     by_term = [name for name in ("bootstrap", "influence", "ph_curves") if name in tables]
-    shown = {name: tables[name].filter(~pl.col("term").is_in(terms)) for name in by_term}
+    shown: Tables = {name: tables[name].filter(~pl.col("term").is_in(terms)) for name in by_term}
     if "contrasts" in tables:
         estimates = [name for name in ESTIMATE if name != "per"]
         shown["contrasts"] = blanked(tables["contrasts"], list(by_group.values()), estimates)

@@ -38,8 +38,8 @@ def _record_of_format_1(old: dict[str, Any], tables: Tables) -> dict[str, Any]:
     if old["robust"]:
         record["robust"] = {"df": None} | old["robust"]
         record["likelihood_ratio"] = None  # which took the rows as independent
-    if record["bootstrap"]:
-        record["bootstrap"] = {"interval": "percentile"} | record["bootstrap"]
+    if "bootstrap" in old:
+        record["bootstrap"] = {"interval": "percentile"} | old["bootstrap"]
     if old["versions"]["coxpois"].startswith("1.0"):  # which saved its warnings with their ids
         record["warnings"] = list(map(unparted, old["warnings"]))
     return record

@@ -58,7 +58,7 @@ def test_a_blank_scenario_names_nobody_in_its_warning(tmp_path):
 
 def test_sql_that_a_shared_folder_lacks_stays_withheld_and_is_not_compared(tmp_path):
     for name, formula, last in (("small", "odd", 7), ("large", "odd + x", 8)):
-        fit(PEOPLE, formula=formula, derive={"odd": f"right(id, 1) = '{last}'"}, out=tmp_path / name)
+        fit(PEOPLE, formula=formula, derive={"odd": f"right(id, 1) = '{last}'"}, robust="", out=tmp_path / name)
         (tmp_path / name / PRIVATE).unlink()
     comparison = coxpois.compare(tmp_path / "small", tmp_path / "large")
     assert comparison.table["lr_reason"][-1] == "small derives a column in another way"
@@ -70,7 +70,7 @@ def test_sql_that_a_shared_folder_lacks_stays_withheld_and_is_not_compared(tmp_p
 def test_a_small_count_is_rough_from_the_warning_to_the_report(tmp_path):
     people = PEOPLE.with_columns(x=pl.when(pl.int_range(pl.len()) >= 3).then("x"))
     with pytest.warns(coxpois.FitWarning, match="fewer than 11 rows"):
-        new = fit(people, formula="x", min_cell=11, out=tmp_path / "fit", report=True)
+        new = coxpois.fit(people, formula="x", min_cell=11, out=tmp_path / "fit", report=True)
     for text in (repr(new), *((tmp_path / "fit" / name).read_text("utf-8") for name in ("fit.json", "report.html"))):
         assert "fewer than 11 rows" in text and "Dropped 3" not in text
     coxpois.predict(new, people, times=2, average=True, since_entry=True, out=tmp_path / "average")

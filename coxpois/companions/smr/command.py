@@ -79,7 +79,9 @@ def _run(options: Options, warnings: Warnings) -> Result:
     )
 
 
-def _drawings(areas: Areas, places: Locations | None, table: pl.DataFrame, mean: float) -> dict[str, Callable[[], Any]]:
+def _drawings(
+    areas: Areas, places: Locations | pl.DataFrame | None, table: pl.DataFrame, mean: float
+) -> dict[str, Callable[[], Any]]:
     """Those that have something to show. `mean` is the prior's."""
     drawings: dict[str, Callable[[], Any]] = {}
     if (shown := table["observed"].is_not_null().to_numpy()).any():
