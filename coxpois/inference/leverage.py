@@ -7,7 +7,7 @@ A group that is fitted almost exactly has a residual near 0 whatever the truth. 
 *borrowed*: it is taken to be as variable as the other groups are found to be.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -41,7 +41,7 @@ class Scatter:
     def repeated(self, times: float) -> "Scatter":
         """As if each group occurred so many times."""
         sums = {member.name: getattr(self, member.name) * times for member in fields(self)}
-        return Scatter(**sums | {"largest": self.largest})
+        return replace(Scatter(**sums), largest=self.largest)
 
     def corrected(self) -> Array:
         """The covariance, (p, p)."""
