@@ -5,11 +5,18 @@ import re
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import zip_longest
-from typing import Any
+from typing import Any, NamedTuple
 
 from coxpois.runtime.units import DAYS_PER_YEAR
 
 WIDTH = 80  # of a terminal
+
+
+class Cells(NamedTuple):
+    """A table as text, for the summary or the report to lay out."""
+
+    header: list[str]
+    rows: list[list[str]]
 
 
 def number(value: float | None, digits: int = 4) -> str:

@@ -10,6 +10,7 @@ from coxpois.inference.record import PlainEstimate, Record, Tables, WaldTest
 from coxpois.inference.wald import Z95
 from coxpois.messages import count
 from coxpois.output.formatting import (
+    Cells,
     decimals,
     fill,
     interval,
@@ -39,8 +40,6 @@ from coxpois.output.wording import (
     ties,
     weighting,
 )
-
-Cells = tuple[list[str], list[list[str]]]  # a table's header and rows
 
 
 def summary(record: Record, tables: Tables) -> str:
@@ -120,7 +119,7 @@ def coefficient_cells(record: Record, coefficients: pl.DataFrame) -> Cells:
         if row["term"] in record["hidden_terms"]:
             cells[-1] = dict.fromkeys(cells[-1], "") | {"term": row["term"], measure(record): HIDDEN}
     header = [name for name in (cells[0] if cells else ()) if any(line[name] for line in cells)]
-    return header, [[line[name] for name in header] for line in cells]
+    return Cells(header, [[line[name] for name in header] for line in cells])
 
 
 def test_lines(record: Record, tables: Tables) -> list[str]:
@@ -142,7 +141,7 @@ def curve_cells(curve: Curve, ratio_name: str = "hazard ratio", name: str = "") 
     for share, (_, value, hr, low, high) in zip(shares, points.iter_rows(), strict=True):
         digits = decimals(points["hr_low"].to_numpy().min(), points["hr_high"].to_numpy().max())
         rows.append([f"{share:.0%}", number(value), ratio(hr, digits), interval(low, high, digits)])
-    return ["person-time below", name or curve.variable, ratio_name, "95% interval"], rows
+    return Cells(["person-time below", name or curve.variable, ratio_name, "95% interval"], rows)
 
 
 def _curve(curve: Curve, test: WaldTest | None, record: Record) -> str:
@@ -164,7 +163,7 @@ def dispersion_cells(record: Record, dispersion: pl.DataFrame) -> Cells:
             name = ["", "", ""]
         if level["rho"] is not None:
             rows.append([*name, "rho = exp(-1/range)", number(level["rho"], 4), ""])
-    return ["level", "clusters", "model", "parameter", "estimate", "95% interval"], rows
+    return Cells(["level", "clusters", "model", "parameter", "estimate", "95% interval"], rows)
 
 
 def _levels(record: Record, tables: Tables) -> str:
@@ -198,7 +197,7 @@ def plain_cox_cells(estimates: list[PlainEstimate], coefficients: pl.DataFrame, 
         with_effects = f"{ratio(row['hr'], digits)} ({interval(row['hr_low'], row['hr_high'], digits)})"
         name = with_increment(row["label"], row) if labelled else row["term"]
         rows.append([name, with_effects, f"{ratio(hr, digits)} ({interval(low, high, digits)})"])
-    return ["term", "with random effects", "plain Cox"], rows
+    return Cells(["term", "with random effects", "plain Cox"], rows)
 
 
 def _plain_cox(record: Record, coefficients: pl.DataFrame) -> str:

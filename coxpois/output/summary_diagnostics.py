@@ -6,7 +6,7 @@ import polars as pl
 
 from coxpois.inference.record import BootstrapRecord, Record, Tables
 from coxpois.messages import count
-from coxpois.output.formatting import decimals, fill, interval, number, p_text, ratio, table, test_text
+from coxpois.output.formatting import Cells, decimals, fill, interval, number, p_text, ratio, table, test_text
 from coxpois.output.wording import measure
 
 _MOST_NAMED = 5
@@ -31,7 +31,9 @@ def check_sentences(record: Record, tables: Tables) -> list[str]:
 def summary_lines(record: Record, tables: Tables) -> list[str]:
     lines = [line for text in check_sentences(record, tables) for line in fill(text, later="  ").splitlines()]
     if run := record["bootstrap"]:
-        lines += _bootstrap(record, run, tables["bootstrap"])
+        lines += ["", fill(bootstrap_title(record, run))]
+        if (cells := bootstrap_cells(record, run, tables["bootstrap"])).rows:
+            lines += table(*cells).splitlines()
     return lines
 
 
@@ -86,21 +88,18 @@ def _moran(record: Record, levels: pl.DataFrame) -> Iterator[str]:
             yield text if row["p"] is None else f"{text}, {p_text(row['p'])}"
 
 
-def bootstrap_cells(record: Record, run: BootstrapRecord, results: pl.DataFrame) -> tuple[list[str], list[list[str]]]:
-    """The header and rows of the bootstrap's table."""
+def bootstrap_title(record: Record, run: BootstrapRecord) -> str:
+    size = f"{run['size']:,} of " if run["size"] < run["groups"] else ""
+    failed = f", and {run['failed']:,} failed" if run["failed"] else ""
+    held = "; dispersion held at its estimate" if record["levels"] else ""
+    groups = f"{run['column'] or 'row'} ({size}{count(run['groups'], 'group')})"
+    return f"Bootstrap by {groups}: {count(run['replicates'], 'replicate')}{failed}{held}"
+
+
+def bootstrap_cells(record: Record, run: BootstrapRecord, results: pl.DataFrame) -> Cells:
     rows = []
     for row in results.drop_nulls("se").iter_rows(named=True):
         places = decimals(row["hr_low"], row["hr_high"])
         ends = interval(row["hr_low"], row["hr_high"], places)
         rows.append([row["term"], ratio(row["hr"], places), ends, number(row["se"], 3)])
-    return ["term", measure(record), f"95% {run['interval']} interval", "se"], rows
-
-
-def _bootstrap(record: Record, run: BootstrapRecord, results: pl.DataFrame) -> Iterator[str]:
-    size = f"{run['size']:,} of " if run["size"] < run["groups"] else ""
-    title = f"Bootstrap by {run['column'] or 'row'} ({size}{count(run['groups'], 'group')}): "
-    title += count(run["replicates"], "replicate") + (f", and {run['failed']:,} failed" if run["failed"] else "")
-    header, rows = bootstrap_cells(record, run, results)
-    yield from ("", fill(title + ("; dispersion held at its estimate" if record["levels"] else "")))
-    if rows:
-        yield from table(header, rows).splitlines()
+    return Cells(["term", measure(record), f"95% {run['interval']} interval", "se"], rows)

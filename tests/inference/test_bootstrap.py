@@ -29,7 +29,12 @@ def repeated(frame, column, draws):
         {"robust": "city", "ties": "efron", "weight": "w"},
         {"robust": "city", "bootstrap_size": 10},
         {"clusters": ["city", "zip"]},
-        {"clusters": ["city", "zip"], "locations": {"zip": ZIPS}, "fix": {"zip.range": 2.0, "city.variance": 0.2}},
+        {
+            "clusters": ["city", "zip"],
+            "locations": {"zip": ZIPS},
+            "nugget": False,
+            "fix": {"zip.range": 2.0, "city.variance": 0.2},
+        },
     ],
     ids=["people", "efron", "m of n", "nested", "spatial below"],
 )

@@ -68,7 +68,8 @@ def test_each_printed_p_follows_from_its_printed_statistic(options):
 def test_a_robust_fit_of_an_earlier_release_shows_no_naive_test(has_robust_test, tmp_path):
     fit = fitted(robust="city", sandwich="plain", ph_test=True, out=tmp_path)
     record = json.loads((tmp_path / "fit.json").read_bytes())
-    del record["options"]["sandwich"]
+    del record["options"]["sandwich"], record["bootstrap"]
+    record["format_version"] = 1
     record["likelihood_ratio"] = {"chi2": 69858835.0, "df": 3, "p": 0.0}
     for name in ("ph_test", "ph_variables"):
         old = fit.tables[name].select(pl.first(), chi2=4321.0, df="df", p=0.0, robust_chi2="chi2", robust_p="p")

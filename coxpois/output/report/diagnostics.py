@@ -6,13 +6,12 @@ import polars as pl
 
 from coxpois.formula import Encoding
 from coxpois.inference.labels import Labels
-from coxpois.inference.record import BootstrapRecord, Record, Tables, exposures, terms_by_variable
-from coxpois.messages import count
+from coxpois.inference.record import Record, Tables, exposures, terms_by_variable
 from coxpois.output.formatting import number, test_text
 from coxpois.output.plots.chart import Chart
 from coxpois.output.report.disclosure import shown_clusters
 from coxpois.output.report.html import Html, note, side_by_side, table, tag
-from coxpois.output.summary_diagnostics import bootstrap_cells, check_sentences, shown_ph_tests
+from coxpois.output.summary_diagnostics import bootstrap_cells, bootstrap_title, check_sentences, shown_ph_tests
 
 _MOST_PLOTS, _MOST_GROUPS = 6, 5
 
@@ -28,7 +27,8 @@ def checks(record: Record, tables: Tables, charts: dict[str, Chart]) -> Iterator
     if "influence" in tables and not record["influence_of_people"]:
         yield from _influence(record, tables)
     if run := record["bootstrap"]:
-        yield from _bootstrap(record, run, tables["bootstrap"])
+        yield tag("h3", bootstrap_title(record, run))
+        yield table(*bootstrap_cells(record, run, tables["bootstrap"]))
 
 
 def _of_exposures(record: Record) -> list[str]:
@@ -74,11 +74,3 @@ def _influence(record: Record, tables: Tables) -> Iterator[Html]:
     ]
     yield tag("h3", "The most influential groups")
     yield table(["term", f"without {column}", "the coefficient moves by about", "in standard errors"], rows, left=2)
-
-
-def _bootstrap(record: Record, run: BootstrapRecord, results: pl.DataFrame) -> Iterator[Html]:
-    yield tag("h3", f"Bootstrap by {run['column'] or 'row'}")
-    yield table(*bootstrap_cells(record, run, results))
-    drawn = f"{count(run['replicates'], 'replicate')} of {run['size']:,} out of {count(run['groups'], 'group')}"
-    held = " Dispersion is held at its estimate." if record["levels"] else ""
-    yield note(f"{drawn}; {run['failed']:,} failed.{held}")
