@@ -91,6 +91,10 @@ def test_each_design_has_the_hazard_that_it_claims(design):
     assert_allclose((rows["event"].to_numpy() - hazard) @ known / np.sqrt(hazard @ known**2), 0, atol=4)
 
 
+def test_yearly_times_are_whole_years():
+    assert set(simulate("whole-years", 0)[0]["stop"]) == set(range(1, designs.YEARS + 1))
+
+
 def test_the_weights_undo_the_sampling():
     rng = np.random.default_rng(0)
     sample, _ = designs.weighted_sample(rng, cohorts.independent(rng, TRUTH, 1, cities=200), (500, 500), 0.4)

@@ -69,7 +69,7 @@ def yearly_exposure(rng: np.random.Generator, places: Places, sizes: Sizes, haza
 
 def yearly_times(rng: np.random.Generator, places: Places, sizes: Sizes, hazard: float) -> Study:
     """Only the year of leaving is known."""
-    return people(rng, places, sizes, hazard).with_columns((YEARS * pl.col("stop")).ceil()), {}
+    return people(rng, places, sizes, hazard).with_columns(stop=(YEARS * pl.col("stop")).ceil()), {}
 
 
 def weighted_sample(rng: np.random.Generator, places: Places, sizes: Sizes, hazard: float) -> Study:
