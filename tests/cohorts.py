@@ -9,11 +9,9 @@ import polars as pl
 
 import coxpois
 from coxpois.blocks.prepare import build_blocks, learn_encoding
-from coxpois.cohort.plan import make_plan
-from coxpois.cohort.prepare import prepare_cohort
-from coxpois.cohort.problems import Problems
+from coxpois.cohort.prepare import Workspace, prepare_cohort
+from coxpois.cohort.source import open_source
 from coxpois.commands.estimate import make_sweep
-from coxpois.commands.load import open_sources
 from coxpois.messages import Warnings
 from coxpois.options.fields import resolve
 from coxpois.options.fit import FitOptions
@@ -108,15 +106,13 @@ def at_sweep(number, action):
 
 def sweep_of(primary, **keywords):
     options = resolve(FitOptions, {"primary": primary, "ties": "breslow", "weight_kind": "counts", **keywords})
-    tables = open_sources(options, Warnings())
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", coxpois.FitWarning)
-        plan = make_plan(tables[0], tables[1:], options)
-        scratch, pool, problems = Scratch(), Pool(1), Problems()
-        prepared = prepare_cohort(plan, Budget.of(None), scratch, pool, Warnings(), problems)
-        encoding = learn_encoding(prepared, plan, problems)
-        problems.raise_any()
-        built = build_blocks(prepared, plan, encoding, scratch, pool, Warnings(), release=True)
+    with warnings.catch_warnings(action="ignore", category=coxpois.FitWarning), open_source([options]) as source:
+        plan = source.planner(options).model()
+        workspace = Workspace.of(options, Scratch(), Pool(1), Warnings())
+        prepared = prepare_cohort(plan, workspace)
+        encoding = learn_encoding(prepared, plan, workspace.problems)
+        workspace.problems.raise_any()
+        built = build_blocks(prepared, plan, encoding, workspace, release=True)
     return make_sweep(built, built.block_cache)
 
 

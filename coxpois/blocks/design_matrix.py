@@ -9,7 +9,7 @@ import polars as pl
 
 from coxpois.cohort.columns import OFFSET, ROW, line_column
 from coxpois.cohort.exposure.join import Linked
-from coxpois.cohort.plan import Plan
+from coxpois.cohort.plan import CohortPlan, Plan
 from coxpois.cohort.validate_rows import locate
 from coxpois.errors import InputError
 from coxpois.formula import BadValue, Encoding
@@ -23,7 +23,7 @@ _TILE_VALUES = 300_000  # a tile of the design stays in cache while it is turned
 
 
 @contextmanager
-def locating(plan: Plan) -> Iterator[None]:
+def locating(plan: CohortPlan) -> Iterator[None]:
     """Add the file, line and id to the formula's refusal of a value."""
     try:
         yield

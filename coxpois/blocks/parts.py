@@ -18,7 +18,7 @@ from coxpois.cohort.cells import as_weighted_events
 from coxpois.cohort.columns import OFFSET, WEIGHT
 from coxpois.cohort.exposure.intervals import Exposure
 from coxpois.cohort.linked_rows import StoredChunks
-from coxpois.cohort.plan import Plan
+from coxpois.cohort.plan import CohortPlan
 from coxpois.cohort.scan import EventTimes
 from coxpois.errors import InputError
 from coxpois.runtime.threads import Pool, for_each, side_by_side
@@ -32,7 +32,7 @@ Built = list[tuple[Block | BlockFile, BlockNotes]]
 class PartBuilder:
     """What every part's task is given."""
 
-    plan: Plan  # the cohort's, which says how rows are linked
+    plan: CohortPlan  # the cohort's, which says how rows are linked
     exposures: Sequence[Exposure]
     event_times: EventTimes
     leaves: pl.DataFrame

@@ -1,6 +1,6 @@
 """From a prepared cohort and a model to blocks: `learn_encoding`, then `build_blocks`.
 
-The cohort is left as it was, unless its last model releases it. `PreparedCohort.why_not_shared` says which it serves.
+The cohort is left as it was, unless its last model releases it. cohort/sharing.py says which models may use it.
 """
 
 from collections.abc import Iterator
@@ -21,15 +21,14 @@ from coxpois.cohort.columns import ROW
 from coxpois.cohort.independence import check_counted_events, is_robust, with_design
 from coxpois.cohort.linked_rows import LinkedRows
 from coxpois.cohort.plan import Plan
-from coxpois.cohort.prepare import PreparedCohort
+from coxpois.cohort.prepare import BAD_VARIABLE, PreparedCohort, Workspace
 from coxpois.cohort.problems import Problems
 from coxpois.cohort.scan import Counts, EventTimes
 from coxpois.formula import Encoding, learn
-from coxpois.messages import Warnings, stage
+from coxpois.messages import stage
 from coxpois.runtime.memory import Budget
 from coxpois.runtime.partitions import Buckets
 from coxpois.runtime.percentiles import weighted_percentiles
-from coxpois.runtime.scratch import Scratch
 from coxpois.runtime.streaming_quantiles import MOST_HELD
 from coxpois.runtime.threads import Pool
 from coxpois.runtime.workers import Workers
@@ -64,41 +63,28 @@ class PreparedData:
 
 def learn_encoding(cohort: PreparedCohort, plan: Plan, problems: Problems) -> Encoding | None:
     """The formula's levels and knots, from all the rows. None if there are no rows, or it adds to `problems`."""
-    if reason := cohort.why_not_shared(plan):
-        raise ValueError(f"This model cannot be built from that prepared cohort: {reason}.")
     if cohort.counts.rows:
-        with stage("encode"), problems.catching(), locating(plan):
-            encoding = learn(plan.formula, cohort.rows.samples, plan.options.reference, plan.schema)
-            plan.check_measurements()
-            return encoding
+        with stage("encode"), problems.replacing(BAD_VARIABLE), locating(plan):
+            return learn(plan.formula, cohort.rows.samples, plan.options.reference, plan.schema)
     return None
 
 
 def build_blocks(
-    cohort: PreparedCohort,
-    plan: Plan,
-    encoding: Encoding,
-    scratch: Scratch,
-    pool: Pool,
-    warnings: Warnings,
-    *,
-    release: bool,
-    cluster: Workers | None = None,
+    cohort: PreparedCohort, plan: Plan, encoding: Encoding, workspace: Workspace, *, release: bool
 ) -> PreparedData:
     """Encode the rows and cut them into blocks, a part of the cohort at a time.
 
-    `release` is for the cohort's last model: its rows are freed as they become blocks. The parts are built on
-    `cluster` if there is one, and otherwise on the pool.
+    `release` is for the cohort's last model: its rows are freed as they become blocks.
     """
     event_times, budget, rows, width = cohort.event_times, cohort.budget, cohort.counts.rows, len(encoding.names)
     assert event_times is not None
-    workers = cluster or Workers(pool)
+    scratch, pool, workers = workspace.scratch, workspace.pool, workspace.workers
     with stage("encode"):
         shares = _percentiles(cohort, plan, encoding, workers)
     most_times = np.diff(event_times.bounds).max()
     budget.require(most_times * event_time_bytes(width), 0.5, "the event times of the largest stratum")
     budget.require(cohort.leaves.height * (width + 2) * 8 * 10, 0.5, "so many clusters")
-    plan = with_design(cohort, plan, warnings)
+    plan = with_design(cohort, plan, workspace.warnings)
     check_counted_events(cohort, plan)
     robust_column, scale = _robust_column(plan), _weight_factor(cohort, plan, encoding)
 

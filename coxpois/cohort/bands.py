@@ -1,14 +1,14 @@
 """--split-at: bands of analysis time, as one more secondary table that everyone shares. No row is repeated."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
 import polars as pl
 
-from coxpois.cohort.plan import Plan, Secondary
+from coxpois.cohort.exposure.secondary import Secondary
+from coxpois.cohort.plan import CohortPlan
 from coxpois.cohort.problems import time_label
 from coxpois.cohort.roles import SecondaryRoles
 from coxpois.errors import InputError
@@ -34,19 +34,8 @@ def parse_time(text: str, option: str, dates: bool, origin: bool) -> float:
     return float(time)
 
 
-@dataclass(frozen=True)
-class BandName:
-    """Stands for the factor while the plan is made, so that the formula and --where may name it."""
-
-    name: str = BAND
-    dtype: pl.DataType = pl.String()
-    sources: tuple[str, ...] = ()
-
-    def values(self, frame: pl.DataFrame) -> pl.Series:
-        raise AssertionError("`with_bands` replaces it with a table")
-
-
-def band_table(texts: Sequence[str], dates: bool, origin: bool) -> Secondary:
+@lru_cache  # models with the same bands get the same table, by which sharing.py knows them
+def band_table(texts: tuple[str, ...], dates: bool, origin: bool) -> Secondary:
     """Each band holds its end but not its beginning, as follow-up does."""
     text_of = {parse_time(text, "--split-at", dates, origin): text for text in texts}
     if len(text_of) < len(texts):
@@ -61,12 +50,7 @@ def band_table(texts: Sequence[str], dates: bool, origin: bool) -> Secondary:
     return Secondary(open_table(frame, label=BAND_TABLE), roles, (BAND,))
 
 
-def with_bands(plan: Plan, bands: Secondary) -> Plan:
-    computed = tuple(variable for variable in plan.computed if not isinstance(variable, BandName))
-    return replace(plan, secondaries=(*plan.secondaries, bands), computed=computed)
-
-
-def check_within_follow_up(plan: Plan) -> None:
+def check_within_follow_up(plan: CohortPlan) -> None:
     """Refuse a time that leaves a band empty, as one in the wrong unit would."""
     roles, earliest, latest = plan.roles, np.inf, -np.inf
     for frame in plan.primary.batches(list(filter(None, [roles.start, roles.stop, roles.origin]))):

@@ -13,11 +13,11 @@ import polars as pl
 
 from coxpois.cohort.columns import OFFSET, START, STOP, WEIGHT
 from coxpois.cohort.outcome import Outcome
-from coxpois.cohort.plan import Plan
+from coxpois.cohort.plan import CohortPlan
 from coxpois.cohort.problems import label
 from coxpois.cohort.roles import Roles, primary_roles
 from coxpois.cohort.scan import Counts, Weights
-from coxpois.cohort.validate_rows import Cleaner, _Batch, checked_numbers
+from coxpois.cohort.validate_rows import Batch, Cleaner, checked_numbers
 from coxpois.errors import InputError
 from coxpois.options.fields import flag
 from coxpois.options.fit import FitOptions
@@ -58,7 +58,7 @@ def check_cell_options(options: FitOptions) -> None:
         raise InputError(" ".join(f"{option} has no meaning with --count: {reason}." for option, reason in asked))
 
 
-def check_cell_links(plan: Plan) -> None:
+def check_cell_links(plan: CohortPlan) -> None:
     for secondary in plan.secondaries:
         if times := secondary.roles.times:
             raise InputError(
@@ -93,7 +93,7 @@ class CellCleaner(Cleaner):
         return _AnyEvents(pl.Series([]))
 
     def _blank_advice(self, name: str) -> str:
-        return " If a blank count is 0, --derive one with coalesce." * (name == self.plan.roles.event)
+        return " If a blank count is 0, --derive one with coalesce." if name == self.plan.roles.event else ""
 
     def _sentinel_cure(self, name: str) -> str:
         return "make it blank, or leave those cells out with --where"
@@ -102,8 +102,8 @@ class CellCleaner(Cleaner):
         rows = super().clean(frame, first_row)
         return rows.with_columns(-pl.col(START), pl.lit(0.0).alias(STOP))
 
-    def _check_times(self, batch: _Batch, values: dict[str, np.ndarray]) -> None:
-        roles, frame, time = self.plan.roles, batch.frame, values["stop"]
+    def _check_times(self, batch: Batch) -> None:
+        roles, frame, time = self.plan.roles, batch.frame, batch.values["stop"]
         events = checked_numbers(self.plan.primary, frame, roles.event, batch.first_row, self.problems)
         batch.keep &= ~np.isnan(events)
         suppressed = "If it is a code for a hidden or unknown count, leave those cells out with --where."
@@ -120,10 +120,6 @@ class CellCleaner(Cleaner):
         batch.drop("no person-time", time == 0)
 
 
-def cleaner_for(plan: Plan) -> type[Cleaner]:
-    return CellCleaner if plan.options.count else Cleaner
-
-
 @dataclass(frozen=True)
 class CellCounts(Counts):
     """`events` is the sum of the counts, and `people` the number of cells."""
@@ -132,7 +128,7 @@ class CellCounts(Counts):
     event_weight: float  # the mean --weight of a weighted event
 
 
-def count_cells(plan: Plan, counts: Counts, frames: Iterable[pl.DataFrame], strata: pl.DataFrame) -> CellCounts:
+def count_cells(plan: CohortPlan, counts: Counts, frames: Iterable[pl.DataFrame], strata: pl.DataFrame) -> CellCounts:
     """`frames` are the cells that are used, with their `counted_columns`, and `strata` has the strata's labels."""
     from scipy.special import gammaln, xlogy
 
@@ -158,7 +154,7 @@ def rescaled_counts(counts: Counts, weights: Weights, factor: float) -> Counts:
     return replace(counts, loglik_constant=float(constant), event_weight=factor * counts.event_weight)
 
 
-def counted_columns(plan: Plan) -> list[str]:
+def counted_columns(plan: CohortPlan) -> list[str]:
     return [plan.roles.event, *filter(None, [plan.roles.weight]), *plan.roles.strata]
 
 
@@ -167,7 +163,7 @@ def count_weights(counts: pl.Series) -> np.ndarray:
     return np.fmax(to_numbers(counts).to_numpy(), 1.0)
 
 
-def as_weighted_events(plan: Plan, rows: pl.DataFrame) -> pl.DataFrame:
+def as_weighted_events(plan: CohortPlan, rows: pl.DataFrame) -> pl.DataFrame:
     """Cells with the WEIGHT and OFFSET under which each is one event or none. Other rows stay as they are."""
     if not plan.options.count:
         return rows

@@ -17,7 +17,7 @@ from coxpois.cohort.columns import KEEP
 from coxpois.cohort.derived import DerivedTable, underlying
 from coxpois.cohort.exposure.intervals import Exposure
 from coxpois.cohort.exposure.join import Chunk
-from coxpois.cohort.plan import Plan
+from coxpois.cohort.plan import CohortPlan
 from coxpois.runtime.memory import Budget, row_bytes
 from coxpois.runtime.partitions import hash_buckets
 from coxpois.runtime.workers import Workers
@@ -37,10 +37,10 @@ class Stored(Protocol):
     def between(self, columns: Sequence[str], first: int, end: int) -> pl.DataFrame: ...
 
 
-Batch = tuple[int, Callable[[], pl.DataFrame]]  # the position of its first row, and what reads it
+UnreadBatch = tuple[int, Callable[[], pl.DataFrame]]  # the position of its first row, and what reads it
 
 
-def batches(table: Table, columns: Sequence[str], size: int) -> Iterator[Batch]:
+def batches(table: Table, columns: Sequence[str], size: int) -> Iterator[UnreadBatch]:
     """A store's batches are read by the tasks that need them, and any other table's here, in turn."""
     firsts = range(0, table.height, size)
     if store_of(table):
@@ -59,7 +59,7 @@ def _between(table: Any, columns: Sequence[str], first: int, end: int) -> pl.Dat
     return table.between(columns, first, end)
 
 
-def interval_bytes(plan: Plan) -> int:
+def interval_bytes(plan: CohortPlan) -> int:
     """Memory for one exposure interval: as read, as merged, and as encoded."""
     return 32 * (len(plan.time_varying) + len(plan.interacts_with_exposure) + len(plan.keys)) + 160
 
@@ -72,7 +72,7 @@ def rows_in_hand(budget: Budget, bytes_per_row: float) -> int:
 class Chunking:
     """How a cohort is divided: `at_once` chunks of `rows` may be in hand. With `in_memory` there is one chunk."""
 
-    def __init__(self, plan: Plan, exposures: Sequence[Exposure], budget: Budget, workers: Workers) -> None:
+    def __init__(self, plan: CohortPlan, exposures: Sequence[Exposure], budget: Budget, workers: Workers) -> None:
         self.plan, self.exposures, self.budget, height = plan, exposures, budget, plan.primary.height
         self.partitioned = self._choose_partitioned()
         self.row_bytes = row_bytes(len(plan.columns)) + self._intervals_per_row() * interval_bytes(plan)
@@ -122,7 +122,7 @@ class Chunking:
         )
         return max(
             per_key * (1.0 if any(e.follows_movers for e in self.exposures) else distinct),
-            table_rows * bool(self.partitioned),
+            table_rows if self.partitioned else 0.0,
         )
 
     def bucket_of(self, frame: pl.DataFrame, exposure: Exposure | None = None) -> np.ndarray:

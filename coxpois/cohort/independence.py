@@ -7,22 +7,24 @@ sampling weight is not so many people. Each calls for the robust variance, unles
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import polars as pl
 
 from coxpois.cohort.columns import key_column
-from coxpois.cohort.plan import Plan, SharedKey
+from coxpois.cohort.plan import CohortPlan, Plan, SharedKey
 from coxpois.cohort.prepare import PreparedCohort
 from coxpois.errors import InputError
 from coxpois.messages import Warnings, count, listing, note
 
+P = TypeVar("P", bound=CohortPlan)
 FEWEST_GROUPS = 5  # with fewer, a sandwich says next to nothing
 MANY_PLACES = 200  # so many lie close enough together that spatial correlation must be expected
 MOST_COUNTED_EVENTS = 500_000_000  # under Efron's ties each is a step of every sweep
 _MOST_COUNTED_PLACES = 2_000_000  # more distinct keys than this are not held in memory
 
 
-def with_design(cohort: PreparedCohort, plan: Plan, warnings: Warnings) -> Plan:
+def with_design(cohort: PreparedCohort, plan: P, warnings: Warnings) -> P:
     """The plan with its robust groups (`roles.robust`), `--weight-kind` and `--ties` as they will be used."""
     ties = "breslow" if plan.options.count else plan.options.ties  # for cells that is the exact Poisson likelihood
     plan = replace(plan, options=replace(plan.options, weight_kind=_weight_kind(cohort, plan), ties=ties))
@@ -32,7 +34,7 @@ def with_design(cohort: PreparedCohort, plan: Plan, warnings: Warnings) -> Plan:
     return replace(plan, roles=replace(plan.roles, robust=robust))
 
 
-def is_robust(plan: Plan) -> bool:
+def is_robust(plan: CohortPlan) -> bool:
     """Whether a plan from `with_design` has the sandwich variance."""
     overdispersed = bool(plan.options.count) and not plan.roles.clusters and plan.options.robust != ""
     return bool(plan.roles.robust) or plan.options.weight_kind == "sampling" or overdispersed
@@ -42,7 +44,7 @@ def spatial_advice(place: str) -> str:
     return f"--clusters {place} with --locations {place}=FILE or --boundaries {place}=FILE"
 
 
-def _weight_kind(cohort: PreparedCohort, plan: Plan) -> str | None:
+def _weight_kind(cohort: PreparedCohort, plan: CohortPlan) -> str | None:
     options, name = plan.options, plan.roles.weight
     if not name:
         return None
@@ -66,7 +68,7 @@ def check_counted_events(cohort: PreparedCohort, plan: Plan) -> None:
         )
 
 
-def _default_groups(cohort: PreparedCohort, plan: Plan, warnings: Warnings) -> str | None:
+def _default_groups(cohort: PreparedCohort, plan: CohortPlan, warnings: Warnings) -> str | None:
     roles, recurrent = plan.roles, cohort.people_with_several_events
     if plan.options.robust == "":
         return None
@@ -124,7 +126,7 @@ def _combinations(cohort: PreparedCohort, columns: list[str]) -> tuple[pl.DataFr
     return found[0], rows
 
 
-def _warn_of_near_places(cohort: PreparedCohort, plan: Plan, robust: str, warnings: Warnings) -> None:
+def _warn_of_near_places(cohort: PreparedCohort, plan: CohortPlan, robust: str, warnings: Warnings) -> None:
     """Robust groups allow for a shared place, unless each is one person, but not for the likeness of near places."""
     for key in plan.shared_keys:
         table = cohort.exposures[key.table].broadcast

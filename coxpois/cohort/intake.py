@@ -9,7 +9,7 @@ from typing import Any
 import polars as pl
 
 from coxpois.cohort.checks import Checks, Findings
-from coxpois.cohort.chunks import Batch, Chunking, batches, interval_bytes, make_chunk
+from coxpois.cohort.chunks import Chunking, UnreadBatch, batches, interval_bytes, make_chunk
 from coxpois.cohort.columns import PIECES, START, STOP, TIME_AT_RISK, codes_column
 from coxpois.cohort.exposure.join import Chunk, link
 from coxpois.cohort.linked_rows import KeptChunk, LinkedRows, intervals_met
@@ -35,7 +35,6 @@ class _Job:
 class _Result:
     labels: Buckets
     split: Buckets  # cleaned rows that wait to meet the others of their key
-    blank: set[str] = field(default_factory=set)  # the naming columns that have a missing value
     chunks: list[tuple[Summary, KeptChunk]] = field(default_factory=list)
 
 
@@ -51,7 +50,7 @@ class Intake:
         spells = 1 if folder is None else max(spell_buckets(plan, budget), workers.least_partitions)
         self._job = _Job(checks, chunking, naming, folder, spells)
         self.scan, self.rows = Scan(plan, budget), LinkedRows(plan, checks.exposures, scratch, chunking.in_memory)
-        self.labels, self.blank_labels = Buckets(folder), set[str]()
+        self.labels = Buckets(folder)
 
     def run(self) -> None:
         chunking, plan = self.chunking, self.chunking.plan
@@ -88,7 +87,6 @@ class Intake:
         for findings, result in results:
             self.checks.merge(findings)
             self.labels.absorb(result.labels)
-            self.blank_labels |= result.blank
             for summary, kept in result.chunks:
                 self.scan.add(summary)
                 self.rows.add(kept)
@@ -102,14 +100,13 @@ def _run(shared: tuple[Task[_Result], _Job], partition: Any, pool: Pool) -> tupl
     return job.checks.findings(), result
 
 
-def _check_rows(job: _Job, batch: Batch, _: Pool) -> _Result:
+def _check_rows(job: _Job, batch: UnreadBatch, _: Pool) -> _Result:
     """Check a batch of the primary table. It is linked at once, unless it must first be split by key."""
     (first, read), result = batch, _Result(Buckets(job.scratch), Buckets(job.scratch))
     rows = read()
     if job.naming:
         result.labels.append(rows[list(job.naming)])
     rows = job.checks.cleaner.clean(rows, first)
-    result.blank = {name for name in job.naming if rows[name].null_count()}
     if job.chunking.shuffle_key and not job.chunking.in_memory:
         result.split.scatter(rows, job.chunking.bucket_of(rows))
     else:
@@ -117,7 +114,7 @@ def _check_rows(job: _Job, batch: Batch, _: Pool) -> _Result:
     return result
 
 
-def _check_intervals(job: _Job, batch: tuple[int, Batch], _: Pool) -> _Result:
+def _check_intervals(job: _Job, batch: tuple[int, UnreadBatch], _: Pool) -> _Result:
     """Check a batch of a partitioned table, and split it by key."""
     (t, (first, read)), result = batch, _Result(Buckets(None), Buckets(job.scratch))
     cleaned = job.checks.exposures[t].clean(read(), first)
@@ -134,7 +131,7 @@ def _link_bucket(job: _Job, bucket: tuple[Buckets, dict[int, Buckets]], _: Pool)
     return result
 
 
-def _take_in(job: _Job, chunk: Chunk) -> list[Any]:
+def _take_in(job: _Job, chunk: Chunk) -> list[tuple[Summary, KeptChunk]]:
     """Join a chunk to the secondary tables, then count it and keep it.
 
     Returns its summary and what is kept, as one item, or nothing if no row is left.

@@ -15,7 +15,7 @@ from coxpois.cohort.cells import count_weights
 from coxpois.cohort.columns import EVENT, PART, PIECES, ROW, TIME_AT_RISK, WEIGHT, line_column
 from coxpois.cohort.exposure.intervals import Exposure
 from coxpois.cohort.exposure.join import Chunk, Linked, link
-from coxpois.cohort.plan import Plan
+from coxpois.cohort.plan import CohortPlan
 from coxpois.cohort.scan import EventTimes
 from coxpois.runtime.factorize import codes_in, factorize
 from coxpois.runtime.partitions import Buckets, hash_buckets, pack
@@ -50,7 +50,7 @@ class StoredChunks:
         assert rows is not None
         return Chunk(rows, {t: frame for t, frame in frames.items() if frame is not None})
 
-    def joined(self, plan: Plan, exposures: Sequence[Exposure], most: int | None = None) -> Part:
+    def joined(self, plan: CohortPlan, exposures: Sequence[Exposure], most: int | None = None) -> Part:
         """The rows of a view, or a sample of about `most` of them, with their join to the secondary tables."""
         if most is None:
             chunk = self.read()
@@ -89,7 +89,7 @@ class KeptChunk:
         return cls(stored, intervals)
 
 
-def intervals_met(plan: Plan, rows: pl.DataFrame, linked: Linked | None) -> pl.DataFrame | None:
+def intervals_met(plan: CohortPlan, rows: pl.DataFrame, linked: Linked | None) -> pl.DataFrame | None:
     """The exposure intervals that the rows meet, with their _TOTALS."""
     if linked is None:
         return None
@@ -107,9 +107,8 @@ def intervals_met(plan: Plan, rows: pl.DataFrame, linked: Linked | None) -> pl.D
 class LinkedRows:
     """With `in_memory` there is one chunk, and its join to the secondary tables is kept as well."""
 
-    def __init__(self, plan: Plan, exposures: Sequence[Exposure], scratch: Scratch, in_memory: bool) -> None:
+    def __init__(self, plan: CohortPlan, exposures: Sequence[Exposure], scratch: Scratch, in_memory: bool) -> None:
         self.plan, self.exposures, self.scratch, self.in_memory = plan, exposures, scratch, in_memory
-        self.released = False
         self.sorts: dict[Any, Any] = {}  # what blocks/parts.py keeps from one model for the next
         self._unsorted, self._sorted, self._intervals = StoredChunks(), StoredChunks(), Buckets(None)
         self._part_bounds = np.zeros((0, 2), np.int64)  # the division into parts that `_sorted` holds
@@ -158,7 +157,7 @@ class LinkedRows:
     def with_events(self, variables: Sequence[str]) -> Iterator[pl.DataFrame]:
         """Batches of these variables with EVENT and TIME_AT_RISK; of the rows, with any WEIGHT, unless one varies."""
         weighted = self.plan.roles.weight and not self.plan.varies(variables)
-        return self._frames(variables, [EVENT, TIME_AT_RISK, *[WEIGHT] * bool(weighted)])
+        return self._frames(variables, [EVENT, TIME_AT_RISK, WEIGHT] if weighted else [EVENT, TIME_AT_RISK])
 
     def parts(self) -> Iterator[Part]:
         """The chunks as they were taken in, each with its join. Nothing is released."""
@@ -173,7 +172,6 @@ class LinkedRows:
         A part is some whole strata, or a share of one. With `release` the parts are all that is left, and are the
         caller's to discard. Without, the sort is kept for the next model whose parts are the same.
         """
-        self.released = release
         if release:
             self._intervals.clear()
         if self.in_memory and event_times.rows.sum() <= most_rows:
@@ -200,7 +198,6 @@ class LinkedRows:
 
     def release(self) -> None:
         """Give up the memory and the files. Nothing can be read again."""
-        self.released = True
         self.sorts.clear()
         for held in (self._unsorted, self._sorted, self._intervals):
             held.clear()

@@ -12,35 +12,14 @@ from coxpois.errors import InputError
 from coxpois.messages import count, listing, note
 from coxpois.options.fit import FitOptions
 from coxpois.options.groups.tables import OFF
-from coxpois.tables.base import Provenance, Table
+from coxpois.tables.base import Table
 from coxpois.tables.names import fold
 from coxpois.tables.usual_names import USUAL_NAMES
 from coxpois.tables.values import common_key
+from coxpois.tables.views import View
 
 _ROLES = ("strata", "clusters", "robust", "survey_strata", "weight", "multiplier", "offset")
 _MOST_ROWS = 2_000_000  # a lookup is held in memory, and joined to every batch
-
-
-class _View(Table):
-    """A table's rows, with the columns in `schema`."""
-
-    def __init__(self, table: Table, schema: dict[str, pl.DataType]) -> None:
-        self.table, self.schema = table, schema
-        self.name, self.height, self.in_memory = table.name, table.height, table.in_memory
-        self.problems, self.partial = table.problems, table.partial
-        self.labels, self.date_format = dict(table.labels), table.date_format
-
-    def pieces(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
-        return self.table.batches(columns, rows)
-
-    def fingerprint(self) -> dict[str, Any]:
-        return self.table.fingerprint()
-
-    def is_blank(self, name: str) -> bool:
-        return name in self.table.schema and self.table.is_blank(name)
-
-    def provenance(self) -> Provenance:
-        return self.table.provenance()
 
 
 @dataclass(frozen=True)
@@ -52,7 +31,7 @@ class _Link:
     exact: set[str]
 
 
-class LookedUp(_View):
+class LookedUp(View):
     """The primary table with some columns of a lookup. They are blank where the lookup lacks the key."""
 
     def __init__(self, primary: Table, lookup: Table, columns: Sequence[str], link: _Link) -> None:
@@ -113,7 +92,7 @@ def with_lookups(tables: Sequence[Table], models: Sequence[FitOptions]) -> list[
             link = _Link(keys, [primary.require(key, "--key") for key in keys], set(map(fold, options.text)))
             note(f"Looked up {listing(columns)} in {table.name}, by {listing(keys)}.")
             primary = LookedUp(primary, table, columns, link)
-            secondaries[at] = _View(table, {name: each for name, each in table.schema.items() if name not in columns})
+            secondaries[at] = View(table, {name: each for name, each in table.schema.items() if name not in columns})
     return [primary, *secondaries]
 
 

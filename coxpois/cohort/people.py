@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from coxpois.cohort.columns import EVENT, ROW, START, STOP
-from coxpois.cohort.plan import Plan
+from coxpois.cohort.plan import CohortPlan
 from coxpois.cohort.problems import label
 from coxpois.message_parts import Message, Private, Tally
 from coxpois.messages import Warnings
@@ -17,7 +17,7 @@ from coxpois.runtime.workers import Workers
 
 
 class People(NamedTuple):
-    count: int
+    total: int
     with_several_events: int
 
 
@@ -27,7 +27,7 @@ class _Bucket(NamedTuple):
     first_overlap: pl.DataFrame  # the earliest row that overlaps another, if any does
 
 
-def count_people(plan: Plan, spells: Buckets, tolerance: float, workers: Workers, warnings: Warnings) -> People:
+def count_people(plan: CohortPlan, spells: Buckets, tolerance: float, workers: Workers, warnings: Warnings) -> People:
     """Count the ids in `spells`, which has each person's rows in one bucket and is left empty. Warn of overlaps."""
     name, numbers = str(plan.roles.id), spells.numbers
     people, recurrent, overlaps, earliest = 0, 0, 0, []
@@ -35,11 +35,11 @@ def count_people(plan: Plan, spells: Buckets, tolerance: float, workers: Workers
     counted = workers.map("Counting people", _count_bucket, (name, tolerance), buckets, len(buckets))
     for number, bucket in zip(numbers, counted, strict=True):
         spells.discard(number)
-        people += bucket.people.count
+        people += bucket.people.total
         recurrent += bucket.people.with_several_events
         overlaps += bucket.overlapping
         earliest.append(bucket.first_overlap)
-    if overlaps:
+    if overlaps and plan.roles.event:  # in a prediction each row may stand alone
         first = pl.concat(earliest).sort(ROW)
         example = Private(f", first id {label(first, name, 0)} at {plan.primary.place(first[ROW][0])}")
         warnings.add(

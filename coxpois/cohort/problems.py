@@ -16,6 +16,7 @@ class Problems:
     def __init__(self) -> None:
         self._first: dict[str, tuple[int, str, str]] = {}
         self._rows: Counter[str] = Counter()
+        self.tables_with_bad_numbers: set[str] = set()  # in which a value has been refused, and is blank from then on
 
     def add(self, kind: str, row: int, rows: int, what: str, cure: str) -> None:
         """`rows` more rows have a problem of this kind. `what` describes the one at `row`; the earliest is kept."""
@@ -28,6 +29,14 @@ class Problems:
         self._first.setdefault(kind or text, (0, text, ""))
 
     @contextmanager
+    def replacing(self, kind: str) -> Iterator[None]:
+        """As `catching`, but the error takes the place of an earlier problem of this kind, which it tells better."""
+        try:
+            yield
+        except InputError as error:
+            self._first[kind] = (0, str(error), "")
+
+    @contextmanager
     def catching(self, kind: str | None = None) -> Iterator[None]:
         """Meanwhile, an InputError becomes a problem, and the run goes on after the block."""
         try:
@@ -38,17 +47,14 @@ class Problems:
     def fork(self) -> "Problems":
         """For one partition: it knows the problems so far, and counts only its own rows."""
         fork = Problems()
-        fork._first = dict(self._first)
+        fork._first, fork.tables_with_bad_numbers = dict(self._first), set(self.tables_with_bad_numbers)
         return fork
 
     def merge(self, fork: "Problems") -> None:
         """Take in a partition's problems. In order of input, this gives the messages of a single pass."""
+        self.tables_with_bad_numbers |= fork.tables_with_bad_numbers
         for kind, (row, what, cure) in fork._first.items():
             self.add(kind, row, fork._rows[kind], what, cure)
-
-    def has_values_of(self, table: str) -> bool:
-        """Whether a value in this table has been refused as no number."""
-        return any(kind.startswith(f"values of {table}: ") for kind in self._first)
 
     @property
     def messages(self) -> list[str]:

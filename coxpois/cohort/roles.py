@@ -18,25 +18,25 @@ from coxpois.tables.values import to_numbers
 _CALENDAR_YEARS = (1800, 2200)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Roles:
-    """Columns of the primary table."""
+    """Columns of a table of people."""
 
-    start: str | None
-    stop: str
-    event: str
-    origin: str | None
-    id: str | None
-    weight: str | None
-    multiplier: str | None
-    offset: str | None
-    robust: str | None
-    strata: tuple[str, ...]
-    clusters: tuple[str, ...]
+    start: str | None = None
+    stop: str  # "" in a sample that has no follow-up
+    event: str  # "" where there is no outcome, as for the new people of a prediction
+    origin: str | None = None
+    id: str | None = None
+    weight: str | None = None
+    multiplier: str | None = None
+    offset: str | None = None
+    robust: str | None = None
+    strata: tuple[str, ...] = ()
+    clusters: tuple[str, ...] = ()
 
     @property
     def columns(self) -> list[str]:
-        single = [value for value in vars(self).values() if isinstance(value, str)]
+        single = [value for value in vars(self).values() if value and isinstance(value, str)]
         return list(dict.fromkeys([*single, *self.strata, *self.clusters]))
 
     def __str__(self) -> str:
@@ -98,6 +98,21 @@ def primary_roles(table: Table, options: FitOptions) -> Roles:
             "observed. Name the column of entry times with --start."
         )
     return roles
+
+
+def robust_columns(primary: Table, options: FitOptions) -> tuple[str, ...]:
+    """The columns to combine into robust groups, design strata first; none where --robust is one as it stands."""
+    if options.survey_strata and not options.robust:
+        raise InputError("--survey-strata needs --robust: the column of primary sampling units, or else of people.")
+    if options.survey_strata and options.bootstrap:
+        raise InputError("--bootstrap does not resample within --survey-strata. Leave out one of the two.")
+    if not options.robust:
+        return ()
+    names = [options.robust] if primary.find(options.robust) else options.robust.split(",")
+    columns = [primary.require(name.strip(), "--robust") for name in names]
+    if options.survey_strata:
+        columns.insert(0, primary.require(options.survey_strata, "--survey-strata"))
+    return tuple(dict.fromkeys(columns)) if len(columns) > 1 else ()
 
 
 def secondary_roles(

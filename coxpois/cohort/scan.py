@@ -11,7 +11,7 @@ import polars as pl
 from coxpois.cohort.columns import EVENT, ORIGIN, ROW, START, STOP, TIME_AT_RISK, WEIGHT
 from coxpois.cohort.outcome import events_in
 from coxpois.cohort.people import People, count_people
-from coxpois.cohort.plan import Plan
+from coxpois.cohort.plan import CohortPlan
 from coxpois.cohort.problems import label
 from coxpois.cohort.ties import tie_anchors
 from coxpois.errors import InputError
@@ -54,7 +54,7 @@ class Weights:
     squares_of_events: float = 0.0
 
     @classmethod
-    def of(cls, plan: Plan, rows: pl.DataFrame) -> "Weights":
+    def of(cls, plan: CohortPlan, rows: pl.DataFrame) -> "Weights":
         if not plan.roles.weight:
             return cls()
         weight, events = rows[WEIGHT].to_numpy(), events_in(rows, rows[EVENT].to_numpy(), plan.count_column)
@@ -127,7 +127,7 @@ class Summary:
     spells: Buckets  # the rows' ids and times, by a hash of the id, for the check of overlaps
 
     @classmethod
-    def of(cls, plan: Plan, rows: pl.DataFrame, scratch: Scratch | None, buckets: int) -> tuple["Summary", Codes]:
+    def of(cls, plan: CohortPlan, rows: pl.DataFrame, scratch: Scratch | None, buckets: int) -> tuple["Summary", Codes]:
         """The rows have TIME_AT_RISK. Their spells go into this many buckets, in `scratch` if there is one."""
         roles = plan.roles
         (strata, stratum), (leaves, leaf), spells = side_by_side(
@@ -145,7 +145,7 @@ class Summary:
             strata=strata,
             leaves=leaves,
             event_times=_exits(strata.labels, stratum[events], analysis_time(rows, STOP)[events]),
-            nesting=_Distinct.of(rows, names)[0] if (names := nesting_columns(plan)) else _Distinct(),
+            nesting=_Distinct.of(rows, names)[0] if (names := _nesting_columns(plan)) else _Distinct(),
             spells=spells,
         )
         return summary, {tuple(roles.strata): stratum, tuple(roles.clusters): leaf}
@@ -170,14 +170,14 @@ def _exits(strata: pl.DataFrame, stratum: np.ndarray, time: np.ndarray) -> _Dist
     return _Distinct(pl.DataFrame([*(column.gather(at) for column in strata), found.labels[STOP]]), found.counts)
 
 
-def nesting_columns(plan: Plan) -> list[str]:
+def _nesting_columns(plan: CohortPlan) -> list[str]:
     """The top level of clusters and the --robust column, if the model has both and they differ."""
     roles = plan.roles
     return [roles.clusters[0], roles.robust] if roles.robust and roles.clusters[:1] not in ((), (roles.robust,)) else []
 
 
 def check_nesting(pairs: pl.DataFrame) -> None:
-    """Refuse --robust groups that split a top-level cluster, given the distinct values of `nesting_columns`."""
+    """Refuse --robust groups that split a top-level cluster, given the distinct values of `_nesting_columns`."""
     if pairs.width == 2 and (split := pairs.to_series().is_duplicated()).any():
         top, robust = pairs.columns
         raise InputError(
@@ -186,7 +186,7 @@ def check_nesting(pairs: pl.DataFrame) -> None:
         )
 
 
-def spell_buckets(plan: Plan, budget: Budget) -> int:
+def spell_buckets(plan: CohortPlan, budget: Budget) -> int:
     """How many buckets the spells need, for two to be in hand at once."""
     return math.ceil(plan.primary.height * _SPELL_BYTES / budget.share(0.3))
 
@@ -194,7 +194,7 @@ def spell_buckets(plan: Plan, budget: Budget) -> int:
 class Scan:
     """Adds up the chunks' summaries."""
 
-    def __init__(self, plan: Plan, budget: Budget) -> None:
+    def __init__(self, plan: CohortPlan, budget: Budget) -> None:
         self.plan, self.budget, self._spells = plan, budget, Buckets(None)
         self.rows = self.events = self._without_id = 0
         self.person_time = 0.0
@@ -226,7 +226,7 @@ class Scan:
     def people(self, tolerance: float, workers: Workers, warnings: Warnings) -> People:
         """To be called once, after the last chunk. A row with no id is a person."""
         named = count_people(self.plan, self._spells, tolerance, workers, warnings)
-        return People(named.count + self._without_id, named.with_several_events)
+        return People(named.total + self._without_id, named.with_several_events)
 
     def counts(self, people: int) -> Counts:
         return Counts(

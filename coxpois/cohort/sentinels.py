@@ -13,21 +13,56 @@ import numpy as np
 import polars as pl
 
 from coxpois.cohort.problems import time_label
-from coxpois.cohort.ranges import Ranges, ends_of
 from coxpois.formula import Formula
 from coxpois.message_parts import Column, Message, Tally
 from coxpois.messages import Warnings
+from coxpois.runtime.arrays import read_only
+from coxpois.runtime.jit import kernel
+from coxpois.runtime.threads import map_in_shares
 from coxpois.tables.base import Table
 from coxpois.tables.values import to_numbers
 
 # By column and value: the rows that have each code at either end of a batch, and 1 for the ordinary value next within.
 Extremes = Counter[tuple[str, float]]
+Ranges = dict[str, tuple[float, float]]  # by column, its least and greatest values
 
 _CODE = re.compile(r"-?(9*[789]|9{2,}[0-9]|7{2,}|8{2,}|6{3,}|9+\.9+)|-1|9999(1231|0101)")
 _TYPE_LIMITS = {-32768, -32767, 32767, 65535, -2147483648, -2147483647, 2147483647, 4294967295}
 _DAY_ZEROS = {-25569, -25568, -25567, -3653, 0}  # 30 December 1899 to 1 January 1900, 1960 and 1970
 _LIKELY_DAYS = (-43_829, 43_830)  # 1850 to 2090
 _MOST_CODES = 8  # at one end of one batch
+_SIZE = (1 << 63) - 1  # a double's bits without its sign
+
+
+@kernel
+def _ends(bits: np.ndarray) -> np.ndarray:
+    """Compared as integers, which vectorises. With the negatives' sizes flipped they are in order, NaN outermost."""
+    low, high = _SIZE, -_SIZE - 1
+    for k in range(len(bits)):
+        key = bits[k] ^ ((bits[k] >> 63) & _SIZE)
+        low, high = min(low, key), max(high, key)
+    return np.array([low ^ ((low >> 63) & _SIZE), high ^ ((high >> 63) & _SIZE)])
+
+
+def finite_ranges(frame: pl.DataFrame) -> Ranges:
+    """Of the columns of doubles that have no blank, NaN or infinity."""
+    whole = [each for each in frame.get_columns() if isinstance(each.dtype, pl.Float64) and not each.has_nulls()]
+    ends = map_in_shares(_range, whole, frame.height)
+    return {each.name: found for each, found in zip(whole, ends, strict=True) if all(map(math.isfinite, found))}
+
+
+def _range(series: pl.Series) -> tuple[float, float]:
+    low, high = _ends(read_only(series.to_numpy().view(np.int64))).view(float).tolist()
+    return low, high
+
+
+def ends_of(series: pl.Series) -> list[float]:
+    """The least and greatest of some numbers or dates, as `to_numbers` gives them; NaN if there are none."""
+    stored = series.to_physical()
+    ends = [stored.min(), stored.max()]
+    if series.dtype not in (pl.Datetime, pl.Duration):
+        return np.array(ends, float).tolist()
+    return to_numbers(pl.Series(ends, dtype=stored.dtype).cast(series.dtype)).to_numpy().tolist()
 
 
 def quantities(formula: Formula) -> list[str]:

@@ -1,74 +1,87 @@
-"""One preparation for several models: which may share it, and the plan that serves them all.
+"""One preparation for several models, each of which still gives what it would give alone.
 
-A model may use a cohort only if preparing it alone would give the same rows, person-time and warnings.
+The rule: models that come one after another share a cohort if they read the rows alike. That is, they have the same
+tables, table options and interactions with an exposure, and make the same use of each variable that turns out to cost
+rows or person-time, or to draw a warning.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import TypeVar
+from functools import partial
+from itertools import groupby
+from typing import NamedTuple
 
-from coxpois.cohort.plan import Plan
-from coxpois.formula import Formula
-from coxpois.messages import listing
+from coxpois.cohort.plan import CohortPlan, Plan, distinct
+from coxpois.cohort.prepare import PreparedCohort
+from coxpois.errors import InputError
+from coxpois.message_parts import Message
+from coxpois.messages import count, note
+from coxpois.options.fields import declared_with
+from coxpois.options.fit import FitOptions
 
-T = TypeVar("T")
-_GROUPING = ("--clusters", "--robust")  # which choose no rows, unless their columns have blanks
-
-
-def why_apart(plan: Plan, other: Plan) -> str | None:
-    """None if the two models read the same rows, times and strata, so far as their plans can tell."""
-    tables, linked = ([id(p.primary), *(id(s.table) for s in p.secondaries)] for p in (plan, other))
-    if tables != linked or [s.roles for s in plan.secondaries] != [s.roles for s in other.secondaries]:
-        return "the model links other tables"  # each table cuts the series, and may have gaps
-    if differing := [name for name in plan.data_options_unlike(other) if name not in _GROUPING]:
-        return f"the model differs in {listing(differing)}"
-    roles, others = (vars(p.roles) | {"clusters": (), "robust": None} for p in (plan, other))
-    return None if (roles, plan.conditions) == (others, other.conditions) else "the model takes other rows or strata"
+_TABLES = ("primary", "secondary", "store")
+_RESOURCES = ("memory", "scratch", "workers", "scheduler")
+Prepare = Callable[[CohortPlan], PreparedCohort]
 
 
-def joint_plan(plans: Sequence[Plan]) -> Plan:
-    """A plan that carries all that these need, none of which is `why_apart` from the first. It is never fitted.
+class Sharers(NamedTuple):
+    plans: list[Plan]
+    cohort: PreparedCohort | None  # None where each model is to prepare its own
 
-    If their clusters or --robust differ, its clusters are all their `grouping_columns`, in no hierarchy.
-    """
+
+def sharers(plans: Sequence[Plan], prepare: Prepare) -> Iterator[Sharers]:
+    """The models in order, in groups that share a cohort. `prepare` raises InputError if the data have problems."""
+    for _, alike in groupby(plans, _reading):
+        yield from _with_cohort(list(alike), prepare)
+
+
+def _with_cohort(plans: list[Plan], prepare: Prepare) -> Iterator[Sharers]:
+    try:
+        cohort = prepare(_joint_plan(plans)) if len(plans) > 1 else None
+    except InputError:  # each model must give its own refusal, if it has one
+        cohort = None
+    if cohort is None:
+        yield Sharers(plans, None)
+        return
+    groups = [list(group) for _, group in groupby(plans, partial(_uses, _troubled_variables(cohort)))]
+    try:
+        if len(groups) == 1:
+            note(f"One preparation serves {count(len(plans), 'model')}.")
+            yield Sharers(plans, cohort)
+            return
+    finally:
+        cohort.rows.release()
+    del cohort  # and with it the secondary tables
+    for group in groups:
+        yield from _with_cohort(group, prepare)
+
+
+def _reading(plan: Plan) -> list[object]:
+    """All that decides a cohort, but for its variables."""
+    names = [name for name in (*declared_with(FitOptions, affects="data"), *_RESOURCES) if name not in _TABLES]
+    links = [(id(secondary.table), secondary.roles) for secondary in plan.secondaries]
+    options = [getattr(plan.options, name) for name in names]
+    return [id(plan.primary), plan.roles, links, options, set(plan.interacts_with_exposure)]
+
+
+def _joint_plan(plans: Sequence[Plan]) -> CohortPlan:
+    """A plan that needs all that these do."""
     first = plans[0]
-    terms = _distinct(term for plan in plans for term in plan.formula.terms)
     secondaries = tuple(
-        replace(secondary, variables=_distinct(name for plan in plans for name in plan.secondaries[t].variables))
+        replace(secondary, variables=tuple(distinct(*(plan.secondaries[t].variables for plan in plans))))
         for t, secondary in enumerate(first.secondaries)
     )
     computed = tuple({variable.name: variable for plan in plans for variable in plan.computed}.values())
-    roles = first.roles
-    if any((plan.roles.clusters, plan.roles.robust) != (roles.clusters, roles.robust) for plan in plans):
-        columns = _distinct(name for plan in plans for name in grouping_columns(plan))
-        roles = replace(roles, clusters=columns, robust=None)
-    formula = Formula(" + ".join(term.name for term in terms), terms)
-    return replace(first, formula=formula, secondaries=secondaries, computed=computed, roles=roles)
+    needs = sum((plan.needs for plan in plans[1:]), first.needs)
+    return replace(first, needs=needs, secondaries=secondaries, computed=computed)
 
 
-def grouping_columns(plan: Plan) -> list[str]:
-    """The columns whose distinct values a model needs: its clusters, and --robust unless that is only the people."""
-    roles = plan.roles
-    robust = roles.robust if roles.clusters or roles.robust != roles.id else None
-    return list(_distinct(filter(None, [*roles.clusters, robust])))
+def _troubled_variables(cohort: PreparedCohort) -> list[str]:
+    """Those that cost rows, may have cost person-time, or drew a warning."""
+    warned = (Message.of(text).columns for text in cohort.warnings)
+    return distinct(+cohort.cleaner.missing, cohort.plan.time_varying if cohort.coverage.has_gaps else (), *warned)
 
 
-def naming_columns(plan: Plan) -> list[str]:
-    """The columns that name an input row in the model's results. The residuals of cells need their counts too."""
-    roles, count = plan.roles, plan.roles.event if plan.options.count else None
-    groups = [roles.robust, *(key.column for key in plan.possible_groups)]
-    return list(_distinct(filter(None, [roles.id, *groups, *roles.clusters[:1], count])))
-
-
-def variables_of(plan: Plan) -> set[str]:
-    """All that a model reads of its tables, or computes from them."""
-    return {*plan.columns, *plan.time_varying}
-
-
-def required_of(plan: Plan) -> set[str]:
-    """The variables and labels without which a row is dropped."""
-    return {*plan.covariates, *plan.roles.clusters[:1], *filter(None, [plan.roles.robust])}
-
-
-def _distinct(items: Iterable[T]) -> tuple[T, ...]:
-    return tuple(dict.fromkeys(items))
+def _uses(variables: Sequence[str], plan: Plan) -> list[set[str]]:
+    """Which of these a row must have, which are joined to it, and which are searched for codes."""
+    return [set(variables).intersection(use) for use in (plan.covariates, plan.time_varying, plan.quantities)]

@@ -2,28 +2,34 @@
 
 import copy
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Sequence
+from typing import Protocol
 
 import numpy as np
 import polars as pl
 
 from coxpois.cohort.columns import EVENT, KEEP, OFFSET, ORIGIN, ROW, START, STOP, WEIGHT
 from coxpois.cohort.outcome import Outcome, blank_advice, events_in, read_outcome
-from coxpois.cohort.plan import Plan
+from coxpois.cohort.plan import CohortPlan, distinct
 from coxpois.cohort.problems import Problems, label
-from coxpois.cohort.ranges import ends_of, finite_ranges
-from coxpois.cohort.sentinels import Extremes, quantities, spelt_like_code, warn_of_sentinels, watch
-from coxpois.formula import Formula
-from coxpois.formula.where import all_hold
+from coxpois.cohort.roles import Roles
+from coxpois.cohort.sentinels import Extremes, ends_of, finite_ranges, spelt_like_code, warn_of_sentinels, watch
+from coxpois.formula.where import Condition, all_hold
 from coxpois.message_parts import Column, Message, Tally
 from coxpois.messages import Warnings, note
 from coxpois.tables.base import Table
-from coxpois.tables.usual_names import is_code
 from coxpois.tables.values import is_text, numbers, to_numbers
 
 TIE_TOLERANCE = 1e-12  # of the largest time in a row that is fitted: times closer than that are tied
 _TRIAL_ROWS = 20_000
 _HUGE_TIME = 1e8
+_NUMERIC_ROLES = ("start", "stop", "origin", "weight", "multiplier", "offset")
+_REASONS = {
+    "empty": "start equal to stop, and so no time at risk",
+    "no person-time": "no person-time",
+    "weight": "weight 0",
+    "multiplier": "multiplier 0",
+}
 _COLUMN_OF_ROLE = {"start": START, "stop": STOP, "origin": ORIGIN, "weight": WEIGHT, "offset": OFFSET}
 
 
@@ -31,6 +37,7 @@ def checked_numbers(table: Table, frame: pl.DataFrame, column: str, first_row: i
     """NaN where missing. What is no finite number is a problem, and then counts as missing, so checking can go on."""
     with problems.catching(f"values of {table.name}: {column}"):
         return numbers(table, frame, column, first_row)
+    problems.tables_with_bad_numbers.add(table.name)
     values = to_numbers(frame[column]).to_numpy()
     return np.where(np.isfinite(values), values, np.nan)
 
@@ -46,15 +53,6 @@ def without_nan(
         for name, total in zip(floats, sums, strict=True)
         if not np.isfinite(total)
     )
-
-
-def measured(plan: Plan) -> set[str]:
-    """The variables in which to look for sentinels."""
-    if not isinstance(plan.formula, Formula):  # a saved fit's encoding
-        return {name for name in plan.formula.variables if not is_code(name)}
-    bounded = [name for test in plan.conditions if test.compares_by_size for name in test.variables]
-    others = [*bounded, *(name for made in plan.computed for name in made.sources)]
-    return {*quantities(plan.formula), *(name for name in others if not is_code(name))}
 
 
 def _largest(frame: pl.DataFrame) -> float:
@@ -74,16 +72,14 @@ def _largest(frame: pl.DataFrame) -> float:
     return largest
 
 
-def locate(plan: Plan, frame: pl.DataFrame, position: int) -> str:
+def locate(plan: CohortPlan, frame: pl.DataFrame, position: int) -> str:
     """Where a row of a cleaned frame came from."""
-    place = plan.primary.place(frame[ROW][int(position)])
-    return f"{place} (id {label(frame, plan.roles.id, position)})" if plan.roles.id in frame.columns else place
+    return _place(plan.primary, plan.roles.id, frame, position)
 
 
-def missing_values(blanks: Mapping[str, int]) -> Message:
-    """As in: a missing value ('bmi' in 3, 'smoker' in 1)."""
-    columns = (Message(Column(name), " in ", Tally(rows)) for name, rows in blanks.items() if rows)
-    return Message("a missing value (", Message.joined(", ", columns), ")")
+def _place(table: Table, id_column: str | None, frame: pl.DataFrame, position: int) -> str:
+    place = table.place(frame[ROW][int(position)])
+    return f"{place} (id {label(frame, id_column, position)})" if id_column in frame.columns else place
 
 
 def where_unknown(rows: int, table: Table) -> Message:
@@ -91,30 +87,35 @@ def where_unknown(rows: int, table: Table) -> Message:
     return Message("--where dropped ", Tally(rows, "row"), said, code="where-unknown")
 
 
-class Cleaner:
-    """Checks batches of the primary table, and adds the first columns that columns.py lists.
+class RowOptions(Protocol):
+    @property
+    def missing(self) -> str: ...
+    @property
+    def blank_event(self) -> str | None: ...
 
-    Rows are marked rather than removed, as one that is not fitted still tells where a person lived.
+
+class RowChecks:
+    """What any table of people goes through, batch by batch, with the count of what is dropped.
+
+    A row must have its roles' columns and the `variables`. Codes such as -999 are looked for in the `quantities`.
     """
 
     TALLIES = ("missing", "dropped", "unknown", "extremes")  # all that adds up from batch to batch
+    conditions: Sequence[Condition] = ()  # of --where
+    count_column: str | None = None  # the events in each row, if the rows are cells
+    tolerance = 0.0  # times this close are tied
 
-    def __init__(self, plan: Plan, problems: Problems) -> None:
-        self.plan, self.problems = plan, problems
-        roles = plan.roles
-        self.outcome = Outcome(pl.Series([], dtype=plan.primary.schema[roles.event]))
-        with problems.catching():
-            self.outcome = self._read_outcome()
-        self.numeric = {
-            role: getattr(roles, role) for role in ("start", "stop", "origin", "weight", "multiplier", "offset")
-        }
-        outcome = None if plan.options.blank_event == "censored" else roles.event
-        needed = [*self.numeric.values(), outcome, roles.robust, *roles.strata, *roles.clusters[:1]]
-        self.required = list(dict.fromkeys(filter(None, [*needed, *plan.keys, *plan.covariates])))
-        amounts = sorted(measured(plan).intersection(plan.columns))
-        self.watched = list(dict.fromkeys(filter(None, [*self.numeric.values(), *amounts])))
+    def __init__(
+        self, table: Table, roles: Roles, variables: Sequence[str], quantities: Sequence[str], options: RowOptions,
+        problems: Problems,
+    ) -> None:  # fmt: skip
+        self.table, self.roles, self.options, self.problems = table, roles, options, problems
+        self.numeric = {role: name for role in _NUMERIC_ROLES if (name := getattr(roles, role))}
+        outcome = None if options.blank_event == "censored" else roles.event
+        labels = [outcome, roles.robust, *roles.strata, *roles.clusters[:1]]
+        self.required = distinct(self.numeric.values(), labels, variables)
+        self.watched = distinct(self.numeric.values(), quantities)
         self._start_tallies()
-        self.tolerance = TIE_TOLERANCE * self._largest_time()
 
     def _start_tallies(self) -> None:
         self.extremes: Extremes = Counter()
@@ -122,88 +123,64 @@ class Cleaner:
         self.dropped: dict[str, np.ndarray] = {}  # rows and events, by reason
         self.unknown = 0  # rows in which --where tests a missing value
 
-    def _read_outcome(self) -> Outcome:
-        plan, options = self.plan, self.plan.options
-        return read_outcome(plan.primary, plan.roles.event, options.event_value, options.blank_event, options.text)
+    def _on_clock(self, times: np.ndarray) -> np.ndarray:
+        return times
 
-    def _largest_time(self) -> float:
-        """Of the rows that are kept. Rows are tried only until one is within half of the table's largest time."""
-        table, roles = self.plan.primary, self.plan.roles
-        times = list(dict.fromkeys(filter(None, [roles.start, roles.stop, roles.origin])))
-        overall, largest = max(map(_largest, table.batches(times)), default=0.0), 0.0
-        trial = copy.copy(self)
-        trial.problems, trial.tolerance, trial.watched = Problems(), 0.0, []
-        trial._start_tallies()
-        for frame in table.batches(self.plan.columns, _TRIAL_ROWS):
-            if largest >= overall / 2:
-                return overall or 1.0
-            if _largest(frame[times]) > largest:
-                largest = max(largest, _largest(frame[times].filter(trial.clean(frame, 0)[KEEP])))
-        return largest or 1.0
-
-    def clean(self, frame: pl.DataFrame, first_row: int) -> pl.DataFrame:
-        table, ranges = self.plan.primary, finite_ranges(frame)
+    def check(self, frame: pl.DataFrame, first_row: int, event: np.ndarray) -> "Batch":
+        """`event` says which rows end in the event. The checks come in the order in which their drops are counted."""
+        table, ranges = self.table, finite_ranges(frame)
         values = {
-            role: checked_numbers(table, frame, name, first_row, self.problems)
-            for role, name in self.numeric.items()
-            if name
+            role: checked_numbers(table, frame, name, first_row, self.problems) for role, name in self.numeric.items()
         }
-        values |= {role: self.plan.clock(values[role]) for role in ("start", "stop", "origin") if role in values}
-        doubtful = [name for name in self.plan.columns if name not in ranges]
-        frame = without_nan(table, frame, doubtful, first_row, self.problems)
-        batch = _Batch(self, frame, first_row)
+        values |= {role: self._on_clock(values[role]) for role in ("start", "stop", "origin") if role in values}
+        doubtful = [name for name in frame.columns if name not in ranges]
+        batch = Batch(self, without_nan(table, frame, doubtful, first_row, self.problems), first_row, event, values)
         self._apply_where(batch)
         self._drop_incomplete(batch)
         for column in values.values():
             batch.keep &= ~np.isnan(column)
-        self._check_times(batch, values)
-        self._check_weights(batch, values)
+        if self.roles.stop:
+            self._check_times(batch)
+        self._check_weights(batch)
         if batch.keep.all():
             watch(self.extremes, batch.frame[self.watched], ranges)
         elif self.watched:
             watch(self.extremes, batch.frame[self.watched].filter(batch.keep))
-        # With no start, time 0 itself is at risk: entry is just too far before it to be tied with it.
-        added: dict[str, np.ndarray] = {START: np.full(frame.height, -4 * self.tolerance)}
-        added |= {column: values[role] for role, column in _COLUMN_OF_ROLE.items() if role in values}
-        if (multiplier := values.get("multiplier")) is not None:
-            added[OFFSET] = values.get("offset", 0.0) + np.log(np.where(multiplier > 0, multiplier, 1.0))
-        added |= {EVENT: batch.event, KEEP: batch.keep}
-        return batch.frame.hstack([pl.Series(name, column) for name, column in added.items()])
+        return batch
 
-    def _apply_where(self, batch: "_Batch") -> None:
-        conditions = [condition for condition in self.plan.conditions if not self.plan.varies(condition.variables)]
-        if conditions:
-            holds = all_hold(conditions, batch.frame)
+    def _apply_where(self, batch: "Batch") -> None:
+        if self.conditions:
+            holds = all_hold(self.conditions, batch.frame)
             self.unknown += holds.null_count()
             batch.drop("where", ~holds.fill_null(False).to_numpy())
 
-    def _drop_incomplete(self, batch: "_Batch") -> None:
+    def _drop_incomplete(self, batch: "Batch") -> None:
         lacking = np.zeros(len(batch.keep), bool)
         for name in self.required:
             if batch.frame[name].null_count():
                 blank = batch.frame[name].is_null().to_numpy() & batch.keep
                 self.missing[name] += int(blank.sum())
                 lacking |= blank
-                if self.plan.options.missing == "error":
+                if self.options.missing == "error":
                     cure = "Fill it in, or give --missing drop." + self._blank_advice(name)
                     batch.refuse(f"missing {name}", blank, f"Column '{name}' has a missing value", cure)
         batch.drop("missing", lacking)
 
     def _blank_advice(self, name: str) -> str:
-        roles = self.plan.roles
-        if not self.plan.has_outcome:
+        roles = self.roles
+        if not self.roles.event:
             return ""
         if name == roles.stop:
             return f" If '{name}' is blank for the living, put the end of their follow-up in its place."
-        return blank_advice(name) if name == roles.event and not self.plan.options.blank_event else ""
+        return blank_advice(name) if name == roles.event and not self.options.blank_event else ""
 
     def _sentinel_cure(self, name: str) -> str:
-        if name == self.plan.roles.stop:
+        if name == self.roles.stop:
             return "put the end of follow-up in its place: leaving those rows out would lose the survivors"
         return "make it blank, or leave those rows out with --where"
 
-    def _check_times(self, batch: "_Batch", values: dict[str, np.ndarray]) -> None:
-        roles, frame = self.plan.roles, batch.frame
+    def _check_times(self, batch: "Batch") -> None:
+        roles, frame, values = self.roles, batch.frame, batch.values
         if roles.start is None:
             batch.refuse(
                 "negative time",
@@ -224,9 +201,10 @@ class Cleaner:
         )
         batch.drop("empty", length <= self.tolerance)
 
-    def _check_weights(self, batch: "_Batch", values: dict[str, np.ndarray]) -> None:
+    def _check_weights(self, batch: "Batch") -> None:
+        values = batch.values
         for role in ("weight", "multiplier"):
-            if name := self.numeric[role]:
+            if name := self.numeric.get(role):
 
                 def negative(i: int, role: str = role, name: str = name) -> str:
                     return f"The {role} '{name}' is negative, {label(batch.frame, name, i)},"
@@ -239,45 +217,107 @@ class Cleaner:
 
     def report(self, warnings: Warnings) -> None:
         """Count aloud what was dropped."""
-        reasons = {
-            "missing": missing_values(self.missing),
-            "empty": "start equal to stop, and so no time at risk",
-            "no person-time": "no person-time",
-            "weight": "weight 0",
-            "multiplier": "multiplier 0",
-        }
         for reason, (rows, events) in self.dropped.items():
-            lost = Message(Tally(rows, "row"), *([" (", Tally(events, "event"), ")"] if self.plan.has_outcome else []))
-            if reason != "where":
-                advice = "".join(map(self._blank_advice, +self.missing)) if reason == "missing" else ""
-                said = "Dropped ", lost, f" of {self.plan.primary.name} with ", reasons[reason], f".{advice}"
-                warnings.add(Message(*said, code=f"dropped: {reason}"))
-            else:
+            lost = rows_and_events(rows, events if self.roles.event else None)
+            if reason == "where":
                 note(Message("--where leaves out ", lost, "."))
+            elif reason != "empty" or self.roles.event:  # in a prediction, no time at risk is simply no hazard
+                said = Message("Dropped ", lost, f" of {self.table.name} with ", self._explain(reason))
+                warnings.add(Message(said, code=f"dropped: {reason}"))
         if self.unknown:
-            warnings.add(where_unknown(self.unknown, self.plan.primary))
-        table = self.plan.primary
-        warn_of_sentinels(self.extremes, table.name, table.schema, self._sentinel_cure, warnings)
+            warnings.add(where_unknown(self.unknown, self.table))
+        warn_of_sentinels(self.extremes, self.table.name, self.table.schema, self._sentinel_cure, warnings)
+
+    def _explain(self, reason: str) -> str:
+        if reason != "missing":
+            return f"{_REASONS[reason]}."
+        columns = (Message(Column(name), " in ", Tally(rows)) for name, rows in (+self.missing).items())
+        return Message(
+            "a missing value (", Message.joined(", ", columns), ").", *map(self._blank_advice, +self.missing)
+        )
 
 
-class _Batch:
+def rows_and_events(rows: int, events: int | None) -> Message:
+    """As in: 3 rows (1 event)."""
+    return (
+        Message(Tally(rows, "row"))
+        if events is None
+        else Message(Tally(rows, "row"), " (", Tally(events, "event"), ")")
+    )
+
+
+class Cleaner(RowChecks):
+    """Checks batches of a plan's primary table, and adds the first columns that columns.py lists.
+
+    Rows are marked rather than removed, as one that is not fitted still tells where a person lived.
+    """
+
+    def __init__(self, plan: CohortPlan, problems: Problems) -> None:
+        variables, quantities = [*plan.keys, *plan.covariates], sorted(plan.quantities.intersection(plan.columns))
+        super().__init__(plan.primary, plan.roles, variables, quantities, plan.options, problems)
+        self.plan, self.conditions, self.count_column = plan, plan.row_conditions, plan.count_column
+        self.outcome = Outcome(pl.Series([], dtype=plan.primary.schema.get(plan.roles.event)))
+        if plan.roles.event:
+            with problems.catching():
+                self.outcome = self._read_outcome()
+        self.tolerance = plan.fitted_clock.tolerance if plan.fitted_clock else TIE_TOLERANCE * self._largest_time()
+
+    def _on_clock(self, times: np.ndarray) -> np.ndarray:
+        return self.plan.clock(times)
+
+    def _read_outcome(self) -> Outcome:
+        options = self.plan.options
+        return read_outcome(self.table, self.roles.event, options.event_value, options.blank_event, options.text)
+
+    def _largest_time(self) -> float:
+        """Of the rows that are kept. Rows are tried only until one is within half of the table's largest time."""
+        table, roles = self.plan.primary, self.plan.roles
+        times = distinct([roles.start, roles.stop, roles.origin])
+        overall, largest = max(map(_largest, table.batches(times)), default=0.0), 0.0
+        trial = copy.copy(self)
+        trial.problems, trial.tolerance, trial.watched = Problems(), 0.0, []
+        trial._start_tallies()
+        for frame in table.batches(self.plan.columns, _TRIAL_ROWS):
+            if largest >= overall / 2:
+                return overall or 1.0
+            if _largest(frame[times]) > largest:
+                largest = max(largest, _largest(frame[times].filter(trial.clean(frame, 0)[KEEP])))
+        return largest or 1.0
+
+    def clean(self, frame: pl.DataFrame, first_row: int) -> pl.DataFrame:
+        outcome = self.roles.event
+        event = self.outcome.holds(frame[outcome]) if outcome else np.zeros(frame.height, bool)
+        batch = self.check(frame, first_row, event)
+        # With no start, time 0 itself is at risk: entry is just too far before it to be tied with it.
+        added: dict[str, np.ndarray] = {START: np.full(frame.height, -4 * self.tolerance)}
+        added |= {column: batch.values[role] for role, column in _COLUMN_OF_ROLE.items() if role in batch.values}
+        if (multiplier := batch.values.get("multiplier")) is not None:
+            added[OFFSET] = batch.values.get("offset", 0.0) + np.log(np.where(multiplier > 0, multiplier, 1.0))
+        added |= {EVENT: batch.event, KEEP: batch.keep}
+        return batch.frame.hstack([pl.Series(name, column) for name, column in added.items()])
+
+
+class Batch:
     """One batch while it is checked. A row that is dropped or refused leaves `keep`, so it is counted once."""
 
-    def __init__(self, cleaner: Cleaner, frame: pl.DataFrame, first_row: int) -> None:
-        self.cleaner, self.first_row = cleaner, first_row
+    def __init__(
+        self, checks: RowChecks, frame: pl.DataFrame, first_row: int, event: np.ndarray, values: dict[str, np.ndarray]
+    ) -> None:
+        self.checks, self.first_row, self.event = checks, first_row, event
+        self.values = values  # of the roles that are numbers
         self.frame = frame.hstack([pl.Series(ROW, np.arange(first_row, first_row + frame.height))])
-        self.event = cleaner.outcome.holds(frame[cleaner.plan.roles.event])
         self.keep = np.ones(frame.height, bool)
 
     def drop(self, reason: str, rows: np.ndarray) -> None:
         if (rows := rows & self.keep).any():
-            dropped, events = self.cleaner.dropped, events_in(self.frame, self.event, self.cleaner.plan.count_column)
+            dropped, events = self.checks.dropped, events_in(self.frame, self.event, self.checks.count_column)
             dropped[reason] = dropped.get(reason, 0) + np.array([rows.sum(), events[rows].sum()])
             self.keep &= ~rows
 
     def refuse(self, kind: str, rows: np.ndarray, what: str | Callable[[int], str], cure: str) -> None:
         if (rows := rows & self.keep).any():
             first = int(rows.argmax())
-            text = f"{what(first) if callable(what) else what} at {locate(self.cleaner.plan, self.frame, first)}"
-            self.cleaner.problems.add(kind, self.first_row + first, int(rows.sum()), text, cure)
+            place = _place(self.checks.table, self.checks.roles.id, self.frame, first)
+            text = f"{what(first) if callable(what) else what} at {place}"
+            self.checks.problems.add(kind, self.first_row + first, int(rows.sum()), text, cure)
             self.keep &= ~rows

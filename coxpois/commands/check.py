@@ -6,21 +6,18 @@ from dataclasses import dataclass, field, replace
 from coxpois.blocks.prepare import build_blocks, learn_encoding
 from coxpois.cohort.exposure.gaps import time_amount
 from coxpois.cohort.plan import Plan
-from coxpois.cohort.prepare import PreparedCohort, prepare_cohort
+from coxpois.cohort.prepare import PreparedCohort, Workspace, open_workspace, prepare_cohort
 from coxpois.cohort.problems import Problems
+from coxpois.cohort.source import open_source
 from coxpois.commands.estimate import make_structure, make_sweep, warn_aliased
-from coxpois.commands.fit import check_options, scratch_for
-from coxpois.commands.load import planned
+from coxpois.commands.fit import check_options
 from coxpois.commands.optional_outputs import check_extras
-from coxpois.commands.subgroups import by_models, subgroup_levels
+from coxpois.commands.subgroups import plan_models, subgroup_levels
 from coxpois.inference.coefficients import increments
 from coxpois.message_parts import Audience, Message, Part, Tally
 from coxpois.messages import Warnings, count
 from coxpois.options.fit import FitOptions
 from coxpois.output.formatting import bullets, printable
-from coxpois.runtime.memory import Budget
-from coxpois.runtime.scratch import Scratch
-from coxpois.runtime.threads import Pool
 from coxpois.solver.newton import at_zero
 
 
@@ -58,29 +55,17 @@ class Check:
 
 def check(options: FitOptions) -> Check:
     """Go as far as the first sweep of a fit, gathering every problem rather than stopping at the first."""
-    warnings, problems, scratch = Warnings(), Problems(), scratch_for(options)
-    result = Check(warnings=warnings)
+    result, problems = Check(), Problems()
     if options.primary is not None:  # a check never writes the store
         options = replace(options, store=None)
     with problems.catching():
         check_options(options)
-    try:
-        with problems.catching():
-            if options.primary is None and options.store is not None:
-                _check_store(options, result)
-                if options == FitOptions(store=options.store):  # no model was asked about
-                    return result
-            with planned([options, *by_models([options])], scratch) as (plan, *by_plans), Pool(options.threads) as pool:
-                _describe_plan(plan, result)
-                warnings.extend(plan.warnings)
-                cohort = prepare_cohort(plan, Budget.of(options.memory), scratch, pool, warnings, problems)
-                _describe_cohort(cohort, result)
-                _check_model(cohort, scratch, pool, warnings, problems)
-                for by_plan, name in zip(by_plans, options.by, strict=True):
-                    with problems.catching():
-                        subgroup_levels(by_plan, name)
-    finally:
-        scratch.close()
+    with problems.catching():
+        if options.primary is None and options.store is not None:
+            _check_store(options, result)
+            if options == FitOptions(store=options.store):  # no model was asked about
+                return result
+        _check_cohort(options, result, problems)
     audience = Audience(options.min_cell or 0)
     result.findings[:] = (Message.of(text).shown_to(audience) for text in result.findings)
     result.problems = problems.messages
@@ -94,6 +79,20 @@ def _check_store(options: FitOptions, result: Check) -> None:
     with open_store(options.store) as store:
         store.verify()
         result.findings += [store.describe(), "Every checksum is right.", ""]
+
+
+def _check_cohort(options: FitOptions, result: Check, problems: Problems) -> None:
+    with open_source([options]) as source:
+        ((plan, divisions),) = plan_models(source, [options])
+        _describe_plan(plan, result)
+        with open_workspace(plan) as workspace:
+            workspace, result.warnings = replace(workspace, problems=problems), workspace.warnings
+            cohort = prepare_cohort(plan, workspace)
+            _describe_cohort(cohort, result)
+            _check_model(cohort, plan, workspace)
+        for division in divisions:
+            with problems.catching():
+                subgroup_levels(division)
 
 
 def _describe_plan(plan: Plan, result: Check) -> None:
@@ -125,12 +124,13 @@ def _describe_cohort(cohort: PreparedCohort, result: Check) -> None:
         result.findings.append(f"Clusters:  {levels}")
 
 
-def _check_model(cohort: PreparedCohort, scratch: Scratch, pool: Pool, warnings: Warnings, problems: Problems) -> None:
+def _check_model(cohort: PreparedCohort, plan: Plan, workspace: Workspace) -> None:
     """Build the blocks from the rows that are sound, so that the problems of later steps show too."""
-    encoding = learn_encoding(cohort, cohort.plan, problems)
+    warnings, problems = workspace.warnings, workspace.problems
+    encoding = learn_encoding(cohort, plan, problems)
     if not cohort.counts.events or encoding is None:
         return
-    data = build_blocks(cohort, cohort.plan, encoding, scratch, pool, warnings, release=True)
+    data = build_blocks(cohort, plan, encoding, workspace, release=True)
     for step in (increments, check_extras, lambda data: make_structure(data, warnings)):
         with problems.catching():
             step(data)

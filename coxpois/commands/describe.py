@@ -1,23 +1,18 @@
 """`coxpois describe`."""
 
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
-from typing import Any
 
 import polars as pl
 
-from coxpois.cohort.cells import cleaner_for
-from coxpois.cohort.prepare import PreparedCohort, prepare_cohort
-from coxpois.cohort.problems import Problems
-from coxpois.commands.load import planned
+from coxpois.cohort.prepare import PreparedCohort, open_workspace, prepare_cohort
+from coxpois.cohort.source import open_source
 from coxpois.description.coarse_curves import coarse_curves
 from coxpois.description.design import Design, design_of
 from coxpois.description.flow import flow
 from coxpois.description.follow_up import FollowUp, Span
 from coxpois.description.groups import Grouping, GroupKey, grouping_by, levels_of
 from coxpois.description.people import entries
-from coxpois.description.plan import DescribePlan, bare, describe_plan, formula_of_all, formulas
+from coxpois.description.plan import DescribePlan, describe_plan
 from coxpois.description.presentation import Wording, spans_text
 from coxpois.description.result import Description
 from coxpois.description.settings import curve_settings
@@ -26,38 +21,18 @@ from coxpois.description.variables import summarise
 from coxpois.errors import InputError
 from coxpois.messages import Warnings, note
 from coxpois.options.describe import DescribeOptions
-from coxpois.output.report.disclosure import condition
+from coxpois.output.privacy import personal_columns_in, shown_condition
 from coxpois.output.small_cells import SmallCells
-from coxpois.runtime.memory import Budget
 from coxpois.runtime.scratch import Scratch
-from coxpois.runtime.threads import Pool
-from coxpois.tables.names import Names
 
 
 def run(options: DescribeOptions) -> Description:
-    with (
-        closing(Scratch(options.scratch)) as scratch,
-        _planned(options, scratch) as plan,
-        Pool(options.threads) as pool,
-    ):
-        warnings, problems = Warnings(plan.warnings), Problems()
-        cohort = prepare_cohort(plan, Budget.of(options.memory), scratch, pool, warnings, problems, cleaner_for(plan))
-        problems.raise_any()
-        return _describe(cohort, plan, scratch, warnings)
-
-
-@contextmanager
-def _planned(options: DescribeOptions, scratch: Scratch) -> Iterator[DescribePlan]:
-    """Where no variables are named, they are those that a fit with no formula would use."""
-    defaults: tuple[str, ...] = ()
-    if not (options.variables or formulas(options)):
-        with planned([options.for_fit(None)], scratch) as (plan,):
-            defaults = plan.formula.variables
-            if all(bare(name) in Names([*defaults, *plan.columns], "--by") for name in options.by):
-                yield describe_plan(plan, options, defaults)
-                return
-    with planned([options.for_fit(formula_of_all(options, defaults))], scratch) as (plan,):
-        yield describe_plan(plan, options, defaults)
+    with open_source([table_options := options.for_fit()]) as source:
+        (plan,) = source.imported([describe_plan(source.planner(table_options), options)])
+        with open_workspace(plan) as workspace:
+            cohort = prepare_cohort(plan, workspace)
+            workspace.problems.raise_any()
+            return _describe(cohort, plan, workspace.scratch, workspace.warnings)
 
 
 def _describe(cohort: PreparedCohort, plan: DescribePlan, scratch: Scratch, warnings: Warnings) -> Description:
@@ -96,7 +71,7 @@ def _describe(cohort: PreparedCohort, plan: DescribePlan, scratch: Scratch, warn
 
 def _wording(plan: DescribePlan, groupings: list[Grouping], design: Design, spans: dict[GroupKey, Span]) -> Wording:
     roles, where = plan.roles, plan.options.where
-    as_recorded: Any = {"options": {"where": where, "derive": plan.options.derive}, "roles": {"id": roles.id}}
+    personal = personal_columns_in({"derive": plan.options.derive}, [roles.id])
     return Wording(
         labels=plan.labels,
         units="Cells" if plan.options.count else "People",
@@ -106,7 +81,7 @@ def _wording(plan: DescribePlan, groupings: list[Grouping], design: Design, span
         origin=roles.origin,
         weight=roles.weight,
         design=design,
-        where=condition(as_recorded),
+        where=where and shown_condition(where, personal),
         varying=plan.timed,
         quartiles=frozenset(grouping.column for grouping in groupings if grouping.column and grouping.cuts),
         spans=spans,

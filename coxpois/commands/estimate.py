@@ -1,17 +1,13 @@
 """From a prepared cohort to a model's record and tables."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import compress
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 from coxpois.blocks.prepare import PreparedData, build_blocks, event_time_bytes, learn_encoding
 from coxpois.cohort.plan import Plan
-from coxpois.cohort.prepare import PreparedCohort, prepare_cohort
-from coxpois.cohort.problems import Problems
+from coxpois.cohort.prepare import PreparedCohort, Workspace, prepare_cohort
 from coxpois.commands.fit_results import BeforeSolving, Estimated, fit_results
 from coxpois.commands.optional_outputs import check_extras
 from coxpois.inference.coefficients import increments
@@ -22,10 +18,6 @@ from coxpois.inference.survey import read_design
 from coxpois.message_parts import Message
 from coxpois.messages import Warnings, count, listing, stage
 from coxpois.risk.sweep import BlockSource, Sweep
-from coxpois.runtime.memory import Budget
-from coxpois.runtime.scratch import Scratch
-from coxpois.runtime.threads import Pool
-from coxpois.runtime.workers import Workers
 from coxpois.solver import newton
 from coxpois.solver.checkpoint import Checkpoint
 
@@ -38,11 +30,9 @@ if TYPE_CHECKING:
 class Setting:
     """What one fit works with."""
 
-    scratch: Scratch
-    pool: Pool
+    workspace: Workspace
     cluster: "DaskWorkers | None"
     checkpoint: Checkpoint | None
-    answers: list[dict[str, float]] = field(default_factory=list)  # of models with the same rows: see `_solve_plain`
 
 
 def make_sweep(data: PreparedData, blocks: BlockSource) -> Sweep:
@@ -66,22 +56,20 @@ def make_structure(data: PreparedData, warnings: Warnings) -> "Structure | None"
 
 def estimate(plan: Plan, cohort: PreparedCohort | None, release: bool, setting: Setting) -> Estimated:
     """Prepare the cohort unless it is given, build the blocks, solve, and make the record and the tables."""
-    scratch, pool, cluster = setting.scratch, setting.pool, setting.cluster
-    warnings, problems = Warnings(plan.warnings), Problems()
-    budget = cohort.budget if cohort else Budget.of(plan.options.memory)
+    workspace = setting.workspace
+    warnings, problems = workspace.warnings, workspace.problems
     if cohort is None:
         with stage("check"):
-            cohort = prepare_cohort(plan, budget, scratch, pool, warnings, problems, cluster=cluster)
+            cohort = prepare_cohort(plan, workspace)
     for text in cohort.warnings:
         warnings.add(text)
     encoding = learn_encoding(cohort, plan, problems)
     problems.raise_any()
     assert encoding is not None
     with stage("encode"):
-        cohort = cohort.grouped_for(plan)
         levels = count_levels(cohort, plan, encoding)
-        changes = changes_at_events(cohort, plan, encoding, scratch)
-    data = build_blocks(cohort, plan, encoding, scratch, pool, warnings, release=release, cluster=cluster)
+        changes = changes_at_events(cohort, plan, encoding, workspace.scratch)
+    data = build_blocks(cohort, plan, encoding, workspace, release=release)
     del cohort  # and with it the secondary tables
     with stage("structure"):
         per, structure = increments(data), make_structure(data, warnings)
@@ -119,17 +107,16 @@ def _solve(
     round_name: str = "",
 ) -> FittedModel:  # fmt: skip
     """Cox's model first, which finds the aliased terms; then the random effects, starting from it."""
-    options, checkpoint, cluster = data.plan.options, setting.checkpoint, setting.cluster
-    answers = setting.answers if sweep.penalty is None else []
+    options, checkpoint = data.plan.options, setting.checkpoint
 
     def resumable(name: str) -> dict[str, Any]:
         name += round_name
         return {"resume": checkpoint.states.get(name), "checkpoint": checkpoint.saver(name)} if checkpoint else {}
 
     with stage("solve"):
-        plain = _solve_plain(sweep, data.encoding.names, options.max_iterations, answers, **resumable("plain"))
+        plain = newton.solve(sweep, options.max_iterations, **resumable("plain"))
     warn_aliased(data.encoding.names, plain.kept.tolist(), warnings)
-    model = FittedModel(data, sweep.keeping(plain.kept), plain, None, cluster or Workers(setting.pool))
+    model = FittedModel(data, sweep.keeping(plain.kept), plain, None, setting.workspace.workers)
     if infinite := [name for name, diverging in zip(model.terms, plain.diverging, strict=True) if diverging]:
         warnings.add(
             f"The coefficient of {listing(infinite)} may be infinite: the likelihood keeps rising as it grows, as "
@@ -147,25 +134,3 @@ def _solve(
         advice = "" if model.random and model.random.stuck else " Raise --max-iterations, or simplify the model."
         warnings.add(Message("The fit did not converge, so do not report it.", advice, code="not-converged"))
     return model
-
-
-def _solve_plain(
-    sweep: Sweep, names: Sequence[str], limit: int, answers: list[dict[str, float]],
-    resume: newton.State | None = None, checkpoint: Callable[[newton.State], None] | None = None,
-) -> newton.Solution:  # fmt: skip
-    """Newton's method, with its first step corrected by the most similar model's answer. This one's joins `answers`.
-
-    An answer is kept as the coefficients less their first step. That carries over from model to model better than the
-    coefficients do, as each model's own first step allows for its own confounders.
-    """
-    if resume is not None:
-        return newton.solve(sweep, limit, resume, checkpoint)
-    sums, kept = newton.at_zero(sweep)
-    state, first = newton.Newton.beginning(np.zeros(kept.sum()), sums, kept), np.zeros(len(names))
-    first[kept] = state["inverse"] @ state["score"]
-    nearest = min(reversed(answers), key=lambda answer: len(answer.keys() ^ set(names)), default={})
-    start = first + [nearest.get(name, 0.0) for name in names] if nearest.keys() & set(names) else None
-    plain = newton.solve(sweep, limit, state, checkpoint, start)
-    if plain.converged and not plain.diverging.any():
-        answers.append(dict(zip(compress(names, kept), (plain.beta - first[kept]).tolist(), strict=True)))
-    return plain

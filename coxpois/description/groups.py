@@ -42,7 +42,7 @@ def levels_of(cohort: PreparedCohort, plan: DescribePlan, name: str, few: int = 
     """None for a quantity, or where the levels are too many to list."""
     if is_coded(plan, name):
         return distinct_values(cohort, name, MOST_LEVELS)
-    if name in plan.quantities or (values := distinct_values(cohort, name, MOST_LEVELS)) is None:
+    if name in plan.transformed or (values := distinct_values(cohort, name, MOST_LEVELS)) is None:
         return None
     texts = to_labels(values.drop_nulls())
     named = all(plan.labels.level(name, text) != text for text in texts)
@@ -72,7 +72,7 @@ class Grouping:
 
 def grouping_by(cohort: PreparedCohort, plan: DescribePlan, name: str) -> Grouping:
     varies = plan.varies([name])
-    levels = distinct_values(cohort, name, 12) if name in plan.quantities else levels_of(cohort, plan, name, 12)
+    levels = distinct_values(cohort, name, 12) if name in plan.transformed else levels_of(cohort, plan, name, 12)
     if levels is not None:
         if not levels.count():
             raise InputError(

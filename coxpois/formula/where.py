@@ -1,7 +1,6 @@
 """--where: SQL conditions, each decided one row at a time.
 
-`cohort/plan.py` calls `parse_where`. A condition on the primary table then drops rows in `cohort/validate_rows.py`,
-and one on an exposure drops person-time in `cohort/exposure/join.py`.
+`cohort/conditions.py` calls `parse_where`, and says where the conditions go from there.
 """
 
 from collections.abc import Sequence

@@ -81,7 +81,7 @@ class Changes:
 def changes_at_events(cohort: PreparedCohort, plan: Plan, encoding: Encoding, scratch: Scratch) -> list[Changes]:
     """For each --scenario. It reads the cohort's rows, so comes before they are released."""
     changes = []
-    for scenario in (planned_scenario(text, plan, plan.primary) for text in plan.options.scenario):
+    for scenario in (planned_scenario(text, plan) for text in plan.options.scenario):
         terms = [term for term in encoding.terms if not scenario.moved.isdisjoint(term.variables)]
         changes.append(Changes(scenario, terms, Buckets(None if cohort.rows.in_memory else scratch)))
     read = [name for change in changes for name in change.scenario.reads]

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from coxpois.blocks.build import robust_group_codes
-from coxpois.cohort.plan import Plan
+from coxpois.cohort.plan import CohortPlan
 from coxpois.errors import InputError
 from coxpois.messages import count
 from coxpois.risk.matrix_kernels import add_rows
@@ -25,7 +25,7 @@ class SurveyDesign:
     sizes: np.ndarray  # each design stratum's PSUs
 
 
-def read_design(plan: Plan) -> SurveyDesign | None:
+def read_design(plan: CohortPlan) -> SurveyDesign | None:
     """None without --survey-strata."""
     if not (plan.options.survey_strata and plan.roles.robust):
         return None

@@ -23,7 +23,6 @@ from coxpois.options.fields import (
     reuse,
 )
 from coxpois.options.fit import FitOptions
-from coxpois.options.groups.derived import DerivedOptions
 from coxpois.options.groups.reading import Reading
 from coxpois.options.groups.tables import TableOptions
 from coxpois.options.postfit import PredictOptions
@@ -37,7 +36,7 @@ def _from_fit(name: str, help: str) -> Any:
 
 
 @dataclass(frozen=True, kw_only=True)
-class DescribeOptions(DerivedOptions, TableOptions, Reading):
+class DescribeOptions(TableOptions, Reading):
     by: tuple[str, ...] = _from_fit(
         "by", "A table and curves by each of these columns. A quantity is cut at its quartiles of person-time."
     )
@@ -101,11 +100,11 @@ class DescribeOptions(DerivedOptions, TableOptions, Reading):
             base |= {"model_formula": _formulas(shared, models), "formula": None}
         return resolve(cls, keywords, override(base, own))
 
-    def for_fit(self, formula: str | None) -> FitOptions:
-        """The options under which a fit of this formula would read the same rows."""
+    def for_fit(self) -> FitOptions:
+        """The options under which a fit would read the same rows."""
         shared = {field.name for field in fields(FitOptions)} - {"out", "by", "formula", "label"}
         given = {field.name: getattr(self, field.name) for field in fields(self) if field.name in shared}
-        return FitOptions(**given, formula=formula)
+        return FitOptions(**given)
 
 
 def _own_table(table: Any, path: Path) -> dict[str, Any]:

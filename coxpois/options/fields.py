@@ -196,7 +196,9 @@ def help_text(field: dataclasses.Field[Any]) -> str:
     if default:
         shown = "on" if default is True else ",".join(default) if isinstance(default, tuple) else default
         text += f" Default: {shown}."
-    return text + " Repeatable." * kind.repeatable + " Required." * field.metadata["required"]
+    if kind.repeatable:
+        text += " Repeatable."
+    return f"{text} Required." if field.metadata["required"] else text
 
 
 def convert(cls: type, values: Mapping[str, Any], where: str = "") -> dict[str, Any]:

@@ -5,13 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from coxpois.options.fields import reuse
-from coxpois.options.groups.derived import DerivedOptions
 from coxpois.options.groups.model import ModelOptions
 from coxpois.options.groups.random_effects import RandomEffectOptions
 from coxpois.options.groups.reading import Reading
 from coxpois.options.groups.results import ResultOptions
 from coxpois.options.groups.running import RunningOptions
-from coxpois.options.groups.scenarios import ScenarioOptions
 from coxpois.options.groups.tables import TableOptions
 
 
@@ -21,16 +19,7 @@ def as_listed(options: type) -> list[Field[Any]]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class FitOptions(
-    RunningOptions,
-    ScenarioOptions,
-    ResultOptions,
-    RandomEffectOptions,
-    ModelOptions,
-    DerivedOptions,
-    TableOptions,
-    Reading,
-):
+class FitOptions(RunningOptions, ResultOptions, RandomEffectOptions, ModelOptions, TableOptions, Reading):
     """Each base is one heading of the help. A dataclass takes its bases' fields from the last base to the first."""
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from coxpois.options.fields import FLAG, NAMES, TEXT, Kind, option, result_option, reuse
 from coxpois.options.fit import FitOptions
 from coxpois.options.groups.reading import Reading
-from coxpois.options.groups.scenarios import SCENARIOS, ScenarioOptions
+from coxpois.options.groups.results import SCENARIOS
 
 PREDICT_OUT, COMPARE_OUT = "coxpois-predictions", "coxpois-comparison"
 _MIN_CELL = "Hide counts from 1 to one below this, and what would give them away. Never less than a fit's own."
@@ -65,7 +65,7 @@ class PredictOptions(Reading):
     intervals: bool = result_option(FLAG, "Give 95% intervals.", True)
     average: bool = result_option(FLAG, "Give survival standardised over these people, in place of each one's.", False)
     scenario: tuple[str, ...] = reuse(
-        ScenarioOptions, "scenario", help="With --average, also the curve under this exposure, as in pm25=8."
+        FitOptions, "scenario", help="With --average, also the curve under this exposure, as in pm25=8."
     )
     versus: tuple[str, ...] = result_option(
         replace(SCENARIOS, repeatable=False),

@@ -10,7 +10,6 @@ import numpy as np
 import polars as pl
 
 from coxpois.errors import InputError
-from coxpois.formula.scenario import Scenario
 from coxpois.inference.record import Tables
 from coxpois.inference.wald import critical_value
 from coxpois.message_parts import Message, Tally
@@ -35,21 +34,20 @@ class _Curve:
 
 
 def average(people: NewPeople, uncertainty: Uncertainty | None, warnings: Warnings) -> pl.DataFrame:
-    spells, size = people.spells, people.time_count
-    scenarios: list[Scenario | None] = [people.plan.versus, *people.plan.scenarios]
+    spells, size, scenarios = people.spells, people.time_count, people.scenarios
     steps, width = (len(people.baseline.sums), uncertainty.width) if uncertainty else (0, 0)
     clusters = uncertainty.shared.cluster_count if uncertainty else 0
     what = "intervals at so many --times (fewer times, or --no-intervals, need less)"
     people.budget.require(8 * (steps + clusters) * size * (len(scenarios) + 4), 0.4, what)
     weight = _weights(people)
-    entry, histories = _common_entry(people, weight), _histories(people, scenarios, warnings)
+    entry, histories = _common_entry(people, weight), _histories(people)
     shapes = (steps, size), (size, width), (clusters, size)
     curves = [_Curve(np.zeros(size), np.zeros(size), np.zeros(size), tuple(map(np.zeros, shapes))) for _ in scenarios]
     done = np.bincount(spells.person, ~spells.empty) == 0  # those who enter too late to accrue any hazard
     done &= weight > 0
     for curve in curves:
         curve.survival += weight[done].sum()
-    for accruals in people.follow(scenarios, warnings):
+    for accruals in people.follow():
         row = accruals[0].row
         person, history = spells.person[row], spells.history[row]
         several = history >= 0
@@ -114,13 +112,13 @@ def _weights(people: NewPeople) -> np.ndarray:
     return np.nan_to_num(weight[first_rows])
 
 
-def _histories(people: NewPeople, scenarios: list[Scenario | None], warnings: Warnings) -> np.ndarray:
+def _histories(people: NewPeople) -> np.ndarray:
     """(people with several rows, scenarios, times) their cumulative hazards; NaN where a row of theirs is dropped."""
     spells = people.spells
-    cumhaz = people.zeros(len(spells.several), len(scenarios), people.time_count)
+    cumhaz = people.zeros(len(spells.several), len(people.scenarios), people.time_count)
     if len(cumhaz):
         unseen = (spells.history >= 0) & ~spells.empty
-        for accruals in people.follow(scenarios, warnings):
+        for accruals in people.follow():
             row = accruals[0].row
             several, unseen[row] = spells.history[row] >= 0, False
             values = np.stack([accrual.cumhaz[several] for accrual in accruals], axis=1)

@@ -4,40 +4,29 @@ The baseline hazard has one jump, at time 0, which is the stratum's rate. So a c
 someone like it who is followed across that time.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import polars as pl
 
-from coxpois.cohort.derived import derive
 from coxpois.errors import InputError
 from coxpois.inference.record import Record
 from coxpois.messages import count, note
 from coxpois.options.fields import flag
 from coxpois.options.postfit import PredictOptions
-from coxpois.prediction.made_columns import derive_again
 from coxpois.tables.base import Table
-from coxpois.tables.open import open_table
 from coxpois.tables.values import numbers
 
-_SPELL = {"cell start": "-1", "cell stop": "0"}
 
-
-def as_spells(record: Record, options: PredictOptions) -> tuple[Record, PredictOptions]:
-    """The record and options under which a prediction follows each cell across time 0."""
+def refuse_times(options: PredictOptions) -> None:
     for name in ("times", "start", "stop", "period", "since_entry", "average"):
-        if getattr(options, name, None):
+        if getattr(options, name):
             raise InputError(f"{flag(name)} has no meaning for a fit to counts, whose cells have rates but no times.")
-    primary = derive([open_table(options.primary, options, "the primary table")], _SPELL).tables[0]
-    start, stop = _SPELL
-    return {**record, "roles": {**record["roles"], "start": start, "stop": stop}}, replace(options, primary=primary)
 
 
-def cell_predictions(record: Record, options: PredictOptions, spells: pl.DataFrame) -> pl.DataFrame:
-    """From the predictions under `as_spells`. Intervals are on the log scale, as those of R's predict.glm."""
+def cell_predictions(record: Record, cells: Table, spells: pl.DataFrame) -> pl.DataFrame:
+    """From the predictions across time 0. Intervals are on the log scale, as those of R's predict.glm."""
     rate = spells["cumhaz"]
     factor = (spells["margin"] / rate).exp().fill_nan(None)
-    time = _person_time(derive_again(record, replace(options, secondary=()), strict=False).tables[0], record)
+    time = _person_time(cells, record)
     return spells[:, : spells.columns.index("time")].with_columns(
         relative_rate=spells["relative_hazard"],
         rate=rate,

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from coxpois.cohort.plan import Plan
+from coxpois.cohort.plan import CohortPlan
 from coxpois.cohort.problems import label
 from coxpois.cohort.validate_rows import locate
 from coxpois.errors import InputError
@@ -35,7 +35,7 @@ def _match_rows(new: pl.DataFrame, known: pl.DataFrame, numeric: Sequence[bool] 
 
 
 def _refuse_unseen(
-    plan: Plan, rows: pl.DataFrame, unseen: np.ndarray, columns: Sequence[str], what: str, cure: str
+    plan: CohortPlan, rows: pl.DataFrame, unseen: np.ndarray, columns: Sequence[str], what: str, cure: str
 ) -> None:
     if unseen.any():
         first = int(unseen.argmax())
@@ -66,7 +66,7 @@ class BaselineLookup:
             self.shift = np.pad(self.shift, (0, eventless.height))
         self.sums = running_sums(self.hazard, self.bounds)
 
-    def strata(self, plan: Plan, rows: pl.DataFrame) -> np.ndarray:
+    def strata(self, plan: CohortPlan, rows: pl.DataFrame) -> np.ndarray:
         """Each row's stratum, as an index."""
         codes, distinct = factorize(rows, plan.roles.strata)
         stratum = _match_rows(distinct, self.labels)[codes]
@@ -79,7 +79,7 @@ class BaselineLookup:
 class EffectLookup:
     """The predicted effect of each row's finest cluster among `levels`. A row with no label has its parent's."""
 
-    def __init__(self, record: Record, tables: Tables, plan: Plan, asked: str | None) -> None:
+    def __init__(self, record: Record, tables: Tables, plan: CohortPlan, asked: str | None) -> None:
         self.kinds, self.table, fitted = record["kinds"], tables.get("random_effects"), record["roles"]["clusters"]
         named = [depth for depth, level in enumerate(fitted) if asked and level.casefold() == asked.casefold()]
         if named:
@@ -101,7 +101,7 @@ class EffectLookup:
     def log_effects(self, clusters: np.ndarray) -> np.ndarray:
         return np.log(np.append([] if self.table is None else self.table["effect"], 1.0))[clusters]
 
-    def clusters(self, plan: Plan, rows: pl.DataFrame) -> np.ndarray:
+    def clusters(self, plan: CohortPlan, rows: pl.DataFrame) -> np.ndarray:
         """Each row's place in the table of effects; -1 for an effect of 1."""
         codes, distinct = factorize(rows, self.levels)
         cluster = np.full(distinct.height, -1)

@@ -1,6 +1,6 @@
 """The people to predict for: their rows checked, linked to their exposure, and followed a batch at a time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,14 +8,10 @@ import polars as pl
 
 from coxpois.blocks.design_matrix import locating
 from coxpois.cohort.columns import OFFSET, ORIGIN, ROW, START, STOP
-from coxpois.cohort.exposure.gaps import Coverage
-from coxpois.cohort.exposure.intervals import Exposure
-from coxpois.cohort.exposure.join import Linked, link
-from coxpois.cohort.outcome import Outcome
-from coxpois.cohort.plan import Plan
-from coxpois.cohort.problems import Problems
+from coxpois.cohort.exposure.join import Linked
+from coxpois.cohort.plan import Needs
+from coxpois.cohort.prepare import Workspace, prepare_cohort
 from coxpois.cohort.scan import analysis_time
-from coxpois.cohort.validate_rows import Cleaner
 from coxpois.formula import Encoding
 from coxpois.formula.scenario import Scenario
 from coxpois.inference.record import Record, Tables, all_coefficients
@@ -23,53 +19,40 @@ from coxpois.message_parts import Message
 from coxpois.messages import Warnings, listing
 from coxpois.options.postfit import PredictOptions
 from coxpois.prediction.accrual import Accrual, Design
-from coxpois.prediction.chunks import chunks
 from coxpois.prediction.cumhaz_kernels import cut_pieces
 from coxpois.prediction.lookup import BaselineLookup, EffectLookup
-from coxpois.prediction.made_columns import plan_with_made_columns
-from coxpois.prediction.newdata import with_scenarios
-from coxpois.prediction.spells import read_spells
+from coxpois.prediction.newdata import NewPlan
+from coxpois.prediction.spells import read_spells, until_last_time
 from coxpois.prediction.support import FlatDirection, FollowUp
 from coxpois.prediction.times import chosen_times
 from coxpois.runtime.arrays import read_only
-from coxpois.runtime.memory import Budget
 from coxpois.runtime.partitions import pack
-from coxpois.runtime.scratch import Scratch
 
 _BATCH_BYTES = 32 << 20  # small enough to stay in the processor's cache, mostly
 _PIECE_BYTES = 120
 _BY_PERIOD = ("group_periods", "effect_periods")
 
 
-class _NewRowCleaner(Cleaner):
-    """For rows that have no outcome and need no cluster. Times tie as they did in the fit."""
-
-    def __init__(self, plan: Plan, problems: Problems, tolerance: float) -> None:
-        super().__init__(plan, problems)
-        self.tolerance = tolerance
-        self.required = [name for name in self.required if name not in plan.roles.clusters[:1] or self._needs(name)]
-
-    def _needs(self, name: str) -> bool:
-        return name in (*self.plan.roles.strata, *self.plan.keys, *self.plan.covariates)
-
-    def _read_outcome(self) -> Outcome:
-        return self.outcome
-
-
 class NewPeople:
     """`times` is None where each row is followed to its own stop, which then counts as the one time."""
 
-    def __init__(self, record: Record, tables: Tables, options: PredictOptions, scratch: Scratch) -> None:
-        self.record, self.budget, self.scratch = record, Budget.of(options.memory), scratch
+    def __init__(self, record: Record, tables: Tables, options: PredictOptions, new: NewPlan, workspace: Workspace):
+        self.record, self.budget, self.scratch = record, workspace.budget, workspace.scratch
         self.encoding, self.tolerance = Encoding.from_json(record["encoding"]), record["tolerance"]
         self.beta, self.kept = all_coefficients(record, tables, self.encoding)
-        plan = with_scenarios(plan_with_made_columns(record, self.encoding, options), record, options)
+        plan, self.scenarios = new
         self.baseline, self.effects = BaselineLookup(record, tables), EffectLookup(record, tables, plan, options.effect)
-        self.plan = replace(plan, roles=replace(plan.roles, clusters=tuple(self.effects.levels)))
         self.times = chosen_times(options, record, self.baseline.times)
-        self.spells = read_spells(self.plan, self.times, self.tolerance, options.since_entry)
+        self.spells = read_spells(plan, self.times, self.tolerance, options.since_entry)
+        self.plan = replace(
+            plan,
+            primary=until_last_time(plan, self.spells),
+            needs=plan.needs + Needs(carried=tuple(self.effects.levels)),
+        )
+        self.rows = prepare_cohort(self.plan, workspace).rows
+        workspace.problems.raise_any()
         self.time_count = 1 if self.times is None else len(self.times)
-        self.follow_up = None if record["options"].get("count") else FollowUp(tables, self.baseline)
+        self.follow_up = None if record["options"]["count"] else FollowUp(tables, self.baseline)
         self.direction = FlatDirection(record, tables, self.encoding, self.baseline)
         self.error_columns = max(tables[name].width if name in tables else 0 for name in _BY_PERIOD)
 
@@ -80,26 +63,10 @@ class NewPeople:
         with self.scratch.writing():
             return np.memmap(self.scratch.path(".bin"), float, "w+", shape=shape)
 
-    def follow(self, scenarios: Sequence[Scenario | None], warnings: Warnings) -> Iterator[list[Accrual]]:
-        """One pass over the rows: each batch under each scenario, None being the exposure as it is given."""
-        plan, problems = self.plan, Problems()
-        cleaner = _NewRowCleaner(plan, problems, self.tolerance)
-        exposures = [Exposure(plan, secondary, self.tolerance, problems) for secondary in plan.secondaries]
-        coverage = Coverage(plan, exposures, problems)
-        for chunk in chunks(cleaner, exposures, self.budget, self.scratch):
-            rows, linked = chunk.rows, None
-            if exposures:
-                rows, linked = coverage.settle(rows, link(plan, exposures, chunk))
-            if rows.height and not problems.messages:
-                yield from self._batches(rows, linked, scenarios)
-        problems.raise_any()
-        cleaner.dropped.pop("empty", None)  # no time at risk, and so no hazard
-        cleaner.report(warnings)
-        for exposure in exposures:
-            exposure.report(warnings)
-        coverage.report(warnings)
-        if not self.record["converged"]:
-            warnings.add("The fit did not converge, so its predictions cannot be trusted.")
+    def follow(self) -> Iterator[list[Accrual]]:
+        """One pass over the rows: each batch under each of the scenarios."""
+        for rows, linked in self.rows.parts():
+            yield from self._batches(rows, linked)
 
     def _design(self, frame: pl.DataFrame, varying: bool, scenario: Scenario | None) -> Design:
         """Of either the time-varying terms or the others."""
@@ -125,9 +92,7 @@ class NewPeople:
         values[used], log_risk[used], flat[used] = design.values, design.log_risk, design.flat
         return Design(values, design.places, log_risk, flat)
 
-    def _batches(
-        self, rows: pl.DataFrame, linked: Linked | None, scenarios: Sequence[Scenario | None]
-    ) -> Iterator[list[Accrual]]:
+    def _batches(self, rows: pl.DataFrame, linked: Linked | None) -> Iterator[list[Accrual]]:
         baseline, size, row = self.baseline, rows.height, rows[ROW].to_numpy()
         stratum, cluster = baseline.strata(self.plan, rows), self.effects.clusters(self.plan, rows)
         start, stop, clock = analysis_time(rows, START), analysis_time(rows, STOP), self.spells.clock[row]
@@ -135,13 +100,13 @@ class NewPeople:
         times = np.array([np.inf]) if self.times is None else self.times
         followed = self.follow_up.ends(stratum, start) + self.tolerance if self.follow_up else stop
         eventless = np.diff(baseline.bounds)[stratum] == 0
-        # Without an exposure table, every row lies in one endless interval that adds nothing to its risk.
+        # Without an exposure table, every row lies in one unbounded interval that adds nothing to its risk.
         origin, (first, last), ends = np.zeros(size), np.zeros((2, size), np.int64), np.array([np.inf])
         if linked is not None:
             first, last, ends = linked.first, linked.last, linked.ends
             if linked.calendar and ORIGIN in rows.columns:
                 origin = rows[ORIGIN].to_numpy()
-        varying = [self._exposure_design(linked, scenario) for scenario in scenarios]
+        varying = [self._exposure_design(linked, scenario) for scenario in self.scenarios]
         by_row = [start, stop, origin, clock, stratum, first, last]
         shared = [ends, baseline.times, baseline.bounds, times]
         most_pieces = last - first + self.time_count
@@ -165,7 +130,7 @@ class NewPeople:
                 current,
             )
             accruals = []
-            for scenario, exposure in zip(scenarios, varying, strict=True):
+            for scenario, exposure in zip(self.scenarios, varying, strict=True):
                 fixed = self._design(rows[some], False, scenario)
                 fixed = replace(fixed, log_risk=fixed.log_risk + offset[some])
                 accruals.append(Accrual(*alike, fixed, exposure, baseline, self.direction))

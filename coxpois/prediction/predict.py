@@ -1,15 +1,16 @@
 """A prediction from start to finish."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 from scipy import sparse
 
-from coxpois.cohort.plan import Plan
+from coxpois.cohort.plan import CohortPlan
+from coxpois.cohort.prepare import open_workspace
 from coxpois.errors import InputError
+from coxpois.formula import Encoding
 from coxpois.inference.record import Record, Tables
 from coxpois.inference.wald import critical_value
 from coxpois.message_parts import Message, Tally
@@ -17,11 +18,11 @@ from coxpois.messages import Warnings, note
 from coxpois.options.postfit import PredictOptions
 from coxpois.prediction.accrual import Accrual
 from coxpois.prediction.average import average, without_small_steps
-from coxpois.prediction.cells import as_spells, cell_predictions
+from coxpois.prediction.cells import cell_predictions, refuse_times
+from coxpois.prediction.newdata import plan_prediction
 from coxpois.prediction.people import NewPeople
 from coxpois.prediction.shared_errors import Errors, Shares
 from coxpois.prediction.uncertainty import Uncertainty, why_no_intervals
-from coxpois.runtime.scratch import Scratch
 
 _HISTORY_LINES = 20_000  # people with several rows, times their times, whose errors are found at once
 _QUANTILES = 2000
@@ -35,27 +36,21 @@ class Predicted(NamedTuple):
 
 def predict(record: Record, tables: Tables, options: PredictOptions) -> Predicted:
     _check_options(options)
-    options = replace(options, text=(*record["options"].get("text", ()), *options.text))  # as the fit read them
-    if not record["options"].get("count"):
-        return _predict(record, tables, options)
-    spells_record, spells_options = as_spells(record, options)
-    predicted = _predict(spells_record, tables, spells_options)
-    return predicted._replace(table=cell_predictions(record, options, predicted.table))
-
-
-def _predict(record: Record, tables: Tables, options: PredictOptions) -> Predicted:
-    warnings, scratch = Warnings(), Scratch(options.scratch)
+    if cells := record["options"]["count"]:
+        refuse_times(options)
     lacking = why_no_intervals(record, tables)
     notes = [lacking] if lacking and options.intervals else []
-    try:
-        with warnings.collecting():  # what reading the files warns of
-            people = NewPeople(record, tables, options, scratch)
+    new = plan_prediction(record, Encoding.from_json(record["encoding"]), options)
+    with open_workspace(new.plan) as workspace:
+        people, warnings = NewPeople(record, tables, options, new, workspace), workspace.warnings
+        if not record["converged"]:
+            warnings.add("The fit did not converge, so its predictions cannot be trusted.")
         uncertainty = Uncertainty(record, tables, people.baseline) if options.intervals and not lacking else None
         with np.errstate(over="ignore", invalid="ignore"):  # a hazard beyond a float's range has no interval
             table = (average if options.average else _individual)(people, uncertainty, warnings)
-    finally:
-        scratch.close()
-    if options.average and (fewest := max(options.min_cell or 0, record["options"].get("min_cell") or 0)):
+    if cells:
+        table = cell_predictions(record, people.plan.primary, table)
+    if options.average and (fewest := max(options.min_cell or 0, record["options"]["min_cell"] or 0)):
         blank, table = table["survival"].null_count(), without_small_steps(table, people, tables, fewest)
         if table["survival"].null_count() > blank:
             notes.append(f"Survival is hidden at times that would show a step of 1 to {fewest - 1:,} events.")
@@ -134,7 +129,7 @@ def _individual(people: NewPeople, uncertainty: Uncertainty | None, warnings: Wa
     cumhaz[spells.empty] = 0.0
     errors, eventless = _Errors(people, uncertainty) if uncertainty else None, np.zeros(len(spells.first_rows), bool)
     unfollowed = undetermined = 0
-    for (accrual,) in people.follow([None], warnings):
+    for (accrual,) in people.follow():
         cumhaz[accrual.row] = np.where(accrual.unfollowed | accrual.undetermined, np.nan, accrual.cumhaz)
         log_relative[accrual.row] = np.where(accrual.undetermined, np.nan, accrual.log_relative)
         eventless[spells.person[accrual.row[accrual.eventless]]] = True
@@ -163,7 +158,7 @@ def _individual(people: NewPeople, uncertainty: Uncertainty | None, warnings: Wa
     values = {"time": time, "relative_hazard": np.exp(log_relative), "log_relative_hazard": log_relative}
     values |= {"cumhaz": cumhaz, "survival": np.exp(-cumhaz), "cumhaz_se": se}
     values |= {"survival_low": np.exp(-cumhaz - margin), "survival_high": np.exp(np.minimum(margin - cumhaz, 0.0))}
-    if people.record["options"].get("count"):
+    if people.record["options"]["count"]:
         values["margin"] = margin
     columns = [pl.Series(name, column.ravel(), nan_to_null=True) for name, column in values.items()]
     return pl.DataFrame([pl.Series("row", row), *_ids(plan, row, ["row", *values]), *columns])
@@ -177,7 +172,7 @@ def _critical_values(df: np.ndarray | float) -> np.ndarray:
     return np.interp(-1 / np.asarray(df), -1 / known, critical_value(known))
 
 
-def _ids(plan: Plan, row: np.ndarray, taken: Sequence[str]) -> list[pl.Series]:
+def _ids(plan: CohortPlan, row: np.ndarray, taken: Sequence[str]) -> list[pl.Series]:
     if not (name := plan.roles.id):
         return []
     return [plan.primary.read([name]).to_series().gather(row).rename("id" if name in taken else name)]

@@ -2,17 +2,17 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 import polars as pl
 
-from coxpois.cohort.plan import Plan
+from coxpois.cohort.plan import CohortPlan
 from coxpois.cohort.problems import label
 from coxpois.errors import InputError
 from coxpois.messages import count
-from coxpois.prediction.newdata import RenamedTable
+from coxpois.tables.base import Table
 from coxpois.tables.values import numbers
+from coxpois.tables.views import WithColumn
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Spells:
     clock: np.ndarray  # the analysis time that --times count from: 0, or the person's entry
     tolerance: float
     timed: bool  # whether there is a start column. With none, time 0 itself is at risk
+    until: np.ndarray | None = None  # with --times, `stop` on the table's own clock
 
     @cached_property
     def first_rows(self) -> np.ndarray:
@@ -74,9 +75,9 @@ class Spells:
         return cumhaz, log_relative
 
 
-def read_spells(plan: Plan, times: np.ndarray | None, tolerance: float, since_entry: bool) -> Spells:
-    """With `times`, each person's last row is extended to the last of them, in the plan's primary table too."""
-    table, roles = cast(RenamedTable, plan.primary), plan.roles
+def read_spells(plan: CohortPlan, times: np.ndarray | None, tolerance: float, since_entry: bool) -> Spells:
+    """With `times`, each person's last row is extended to the last of them."""
+    table, roles = plan.primary, plan.roles
     frame = table.read([name for name in (roles.id, roles.start, roles.stop, roles.origin) if name in table.schema])
 
     def read(name: str | None, absent: float) -> np.ndarray:
@@ -107,5 +108,11 @@ def read_spells(plan: Plan, times: np.ndarray | None, tolerance: float, since_en
         spells = replace(spells, clock=spells.entry[spells.person])
     until = np.maximum(times[-1] + spells.clock + origin, start)
     until[earlier] = np.minimum(until[earlier], stop[earlier])
-    table.set_column(pl.Series(roles.stop, until, nan_to_null=True))
-    return replace(spells, stop=until - origin)
+    return replace(spells, stop=until - origin, until=until)
+
+
+def until_last_time(plan: CohortPlan, spells: Spells) -> Table:
+    """The primary table, whose rows stop where these spells do."""
+    if spells.until is None:
+        return plan.primary
+    return WithColumn(plan.primary, pl.Series(plan.roles.stop, spells.until, nan_to_null=True))

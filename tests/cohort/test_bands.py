@@ -42,10 +42,9 @@ def test_the_fit_and_its_predictions_are_those_of_split_rows(origin, formula, tm
     assert ours.coefficients["term"].equals(want.coefficients["term"])
     assert_same_estimates(ours, want, 1e-7)
     assert ours.record["rows"] == PEOPLE.height
-    with pytest.warns(coxpois.FitWarning, match="runs past"):
-        assert_close(
-            ours.predict(PEOPLE, **series)["cumhaz"], np.bincount(rows["index"], want.predict(rows)["cumhaz"]), 1e-7
-        )
+    assert_close(
+        ours.predict(PEOPLE, **series)["cumhaz"], np.bincount(rows["index"], want.predict(rows)["cumhaz"]), 1e-7
+    )
 
 
 def test_with_no_start_an_event_at_time_0_is_in_the_first_band():

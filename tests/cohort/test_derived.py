@@ -9,7 +9,7 @@ import pytest
 
 import coxpois
 from coxpois import InputError
-from coxpois.cohort.derived import derive
+from coxpois.cohort.derived import Derivation
 from coxpois.formula.expression import Expression
 from coxpois.tables.open import open_table
 from tests.cohorts import air, assert_close, assert_same_estimates, assert_same_fit, budget, cohort, fit
@@ -181,7 +181,10 @@ def test_a_control_file_derives_for_each_model(tmp_path):
 
 
 def test_a_table_with_derived_columns_can_go_to_a_worker():
-    table = derive([open_table(PEOPLE)], {"y": "cut(x, [0], labels=false)", "z": "y + 1"}).tables[0]
+    derivation = Derivation([open_table(PEOPLE)], (), (), ())
+    derivation.add("y", "cut(x, [0], labels=false)")
+    derivation.add("z", "y + 1")
+    table = derivation.tables[0]
     assert pickle.loads(pickle.dumps(table)).read(["z"])["z"].to_list() == (2 + (PEOPLE["x"] > 0).cast(int)).to_list()
 
 

@@ -135,8 +135,7 @@ def test_a_saved_fit_predicts_from_any_form(form, tmp_path):
         textbook_fit(PEOPLE, secondary=plain("1mo"), **MODEL).residuals(),
     )
     for new in (table, plain("1mo"), by("1mo", start=FIRST, stop=STOP)):
-        with pytest.warns(coxpois.FitWarning, match="runs past"):
-            assert_close(saved.predict(PEOPLE, secondary=new)["cumhaz"], PEOPLE["event"] - residuals["martingale"])
+        assert_close(saved.predict(PEOPLE, secondary=new)["cumhaz"], PEOPLE["event"] - residuals["martingale"])
 
 
 def test_both_ends_are_noted_and_seen_in_a_long_table_sorted_by_time(caplog, monkeypatch):

@@ -3,7 +3,7 @@ import polars as pl
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from coxpois.cohort.ranges import finite_ranges
+from coxpois.cohort.sentinels import finite_ranges
 
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=200)

@@ -1,7 +1,9 @@
 """The models of one control file share what they can, and each gives what it would give alone."""
 
+import gc
 import json
 import logging
+import weakref
 from contextlib import nullcontext
 from unittest import mock
 
@@ -12,16 +14,21 @@ import coxpois
 from coxpois.blocks.layout import BlockSizes
 from coxpois.cli.terminal import Terminal
 from coxpois.cohort.intake import Intake
+from coxpois.cohort.linked_rows import LinkedRows
 from coxpois.messages import Progress
 from coxpois.runtime.factorize import sort_by
-from tests.cohorts import air, assert_same_fit, budget, cohort, fit
+from coxpois.solver import newton
+from tests.cohorts import air, assert_same_fit, budget, cohort, fit, labs
 
 pytestmark = pytest.mark.filterwarnings("ignore::coxpois.FitWarning")
 
 PEOPLE = cohort(3, people=300).with_columns(
-    bmi=pl.when(pl.col("id") % 7 > 0).then(pl.col("id").sin()), diet=pl.col("id").cos()
+    bmi=pl.when(pl.col("id") % 7 > 0).then(pl.col("id").sin()),
+    diet=pl.col("id").cos(),
+    drinks=pl.when(pl.col("id") % 9 > 0).then(pl.col("id") % 4).otherwise(999),
 )
-TABLES = {"primary": PEOPLE, "secondary": air(3)}
+AIR = air(3).with_columns(ozone=pl.col("pm").sin(), no2=pl.when(pl.col("start") > 0).then(pl.col("pm").cos()))
+TABLES = {"primary": PEOPLE, "secondary": [AIR, labs(PEOPLE)]}
 
 
 def fit_together(folder, models, **common):
@@ -43,17 +50,22 @@ def formulas(*texts):
     ("models", "preparations"),
     [
         (formulas("x", "x + smoker", "ns(x, df=2) + diet"), 1),
-        (formulas("x", "x + bmi", "x + diet", "bmi + diet"), 2),  # bmi has blanks
+        (formulas("x", "x + diet", "x + bmi", "bmi + diet"), 3),  # one for all finds the blanks in bmi; then two pairs
+        (formulas("drinks", "C(drinks)"), 3),  # only as a number does 999 get a warning
+        (formulas("x + ozone", "x"), 1),
+        ([model | {"gaps": "drop"} for model in formulas("x + no2", "x")], 3),
+        (formulas("x + lab", "x", "x * pm"), 3),
+        ([model | {"window": "pm=2", "gaps": "drop"} for model in formulas("x + lab", "poly(x, 2) + lab")], 1),
         (
             [
                 {"formula": "pm + x"} | more
-                for more in ({}, {"clusters": "city"}, {"robust": "city"}, {"ties": "efron"})
+                for more in ({}, {"ties": "efron"}, {"clusters": "city"}, {"clusters": "city", "dispersion": "moments"})
             ],
-            1,
+            2,
         ),
         ([{"formula": "pm + x"} | more for more in ({}, {"where": "diet > -0.5"}, {"strata": "smoker"})], 3),
     ],
-    ids=["adjustments", "blanks", "variances", "other rows"],
+    ids=["adjustments", "blanks", "codes", "exposures", "gaps", "links", "windows", "variances", "other rows"],
 )
 def test_models_together_equal_models_alone(tmp_path, models, preparations, in_memory):
     with nullcontext() if in_memory else budget(200_000):
@@ -86,17 +98,33 @@ def test_a_model_whose_blocks_differ_is_sorted_again(tmp_path):
         assert_same_fit(got, fit(**TABLES, **model))
 
 
-def test_a_model_starts_from_the_answer_of_one_like_it(tmp_path):
-    (_, second), _ = fit_together(tmp_path, formulas("x", "x + diet"))
-    after_a_first_step = fit(**TABLES, formula="pm + x + diet").record["history"][1]["change"]
-    assert second.record["history"][0]["change"] < after_a_first_step / 2
-
-
 def test_one_model_s_bad_column_is_not_blamed_on_the_models_before_it(tmp_path):
     tables = {"primary": PEOPLE.with_columns(diet=1 / (pl.col("id") - 5))}
     with mock.patch.dict(TABLES, tables), pytest.raises(coxpois.InputError, match="diet"):
         fit_together(tmp_path, formulas("x", "x + diet"), out=tmp_path / "out", report=False)
     assert (tmp_path / "out" / "m0" / "fit.json").exists()
+
+
+def test_a_lone_fit_has_let_go_of_its_rows_before_it_solves(tmp_path):
+    """No id or robust group is read, so the only scratch files that the solver needs are blocks."""
+    kept, seen, add, solve = weakref.WeakSet(), [], LinkedRows.add, newton.solve
+
+    def adding(rows, *chunk):
+        kept.add(rows)
+        seen.append("added")
+        add(rows, *chunk)
+
+    def solving(*arguments, **keywords):
+        seen.append((len(kept), list(tmp_path.rglob("*.arrow"))))
+        return solve(*arguments, **keywords)
+
+    gc.disable()  # they must go at once, not at a later collection
+    try:
+        with budget(100_000), mock.patch.object(LinkedRows, "add", adding), mock.patch.object(newton, "solve", solving):
+            fit(PEOPLE.drop("id"), secondary=air(3), formula="x + pm", robust="", scratch=tmp_path)
+    finally:
+        gc.enable()
+    assert seen.count("added") > 1 and seen[-1] == (0, [])
 
 
 def test_the_record_has_each_stage_s_time(tmp_path):

@@ -14,19 +14,19 @@ def gap_advice(exposure: Exposure, cause: str, span: tuple[float, float], earlie
     roles, length = exposure.roles, span[1] - span[0]
     keys = f"(--key is {','.join(roles.keys) or 'none'})"
     if not roles.times:
-        mend = "Fill it in" if cause == "blank" else f"Check that the keys agree {keys}. Add the row"
-        return f"{mend}, or give --gaps drop to leave those people out."
+        cure = "Fill it in" if cause == "blank" else f"Check that the keys agree {keys}. Add the row"
+        return f"{cure}, or give --gaps drop to leave those people out."
     if exposure.secondary.in_doubt and cause != "blank" and (cause != "gap" or length <= 1 or roles.period):
         other = f" If the gap is real, {_DROP}."
         return (_period_reading(exposure) if roles.period else "") + layout_advice(exposure) + other
     if cause == "gap" and length > max(span[1] / 2, _LONG) and spelt_like_code(span[1], exposure.plan.dates):
         return "That exit looks like a code for the living: put the end of their follow-up in its place."
-    mend = "Fill the gap"
+    cure = "Fill the gap"
     if cause == "absent":
-        mend = f"Check that the keys and the clocks agree {keys}. {mend}"
+        cure = f"Check that the keys and the clocks agree {keys}. {cure}"
     if cause == "window":
-        mend = "Begin the series one window and one lag before follow-up, fill its gaps and give each interval a stop"
-    advice = f"{mend}, or {_DROP}"
+        cure = "Begin the series one window and one lag before follow-up, fill its gaps and give each interval a stop"
+    advice = f"{cure}, or {_DROP}"
     if earlier_value and not exposure.carry:
         only = " into holes within the series" if cause == "window" else ""
         advice += f", or --gaps carry to carry the last value forward{only}"

@@ -10,7 +10,7 @@ from coxpois.cohort.exposure.gap_advice import gap_advice, layout_advice
 from coxpois.cohort.exposure.intervals import Exposure
 from coxpois.cohort.exposure.join import Linked
 from coxpois.cohort.outcome import events_in
-from coxpois.cohort.plan import Plan
+from coxpois.cohort.plan import CohortPlan
 from coxpois.cohort.problems import Problems, time_label
 from coxpois.cohort.validate_rows import locate
 from coxpois.message_parts import Message, Tally
@@ -29,7 +29,7 @@ class Coverage:
 
     TALLIES = ("time", "affected", "emptied")  # all that adds up from batch to batch
 
-    def __init__(self, plan: Plan, exposures: Sequence[Exposure], problems: Problems) -> None:
+    def __init__(self, plan: CohortPlan, exposures: Sequence[Exposure], problems: Problems) -> None:
         self.plan, self.exposures, self.problems = plan, exposures, problems
         self.time = 0.0
         self.affected = {kind: np.zeros(3) for kind in ("gaps", "where", "carried")}  # rows, person-time, events
@@ -64,7 +64,7 @@ class Coverage:
         uncovered = lines.is_null().to_numpy()
         unknown = np.repeat(np.logical_and.reduceat(uncovered, linked.bounds[:-1]), np.diff(linked.bounds))
         kinds = {"absent": unknown, "gap": uncovered & ~unknown, "blank": ~uncovered}
-        if self.problems.has_values_of(exposure.table.name):  # refused already, and blank since
+        if exposure.table.name in self.problems.tables_with_bad_numbers:  # refused already, and blank since
             del kinds["blank"]
         for kind, intervals in ((kind, intervals & linked.gaps[t]) for kind, intervals in kinds.items()):
             if not len(met := np.flatnonzero(linked.pieces_in(intervals))):
@@ -98,15 +98,14 @@ class Coverage:
             earlier = pl.concat([earlier, before[variables]])
         return all(series.count() for series in earlier)
 
+    def _amount(self, rows: float, time: float, events: float) -> Message:
+        amount = Message(f"{time_amount(time, self.plan.dates)} ({time / self.time:.2%} of all)")
+        if self.plan.roles.event:
+            amount = Message(amount, " and ", Tally(events, "event"))
+        return Message(amount, ", in ", Tally(rows, "row"), ".")
+
     def report(self, warnings: Warnings) -> None:
-        said = {
-            kind: Message(
-                f"{time_amount(time, self.plan.dates)} ({time / self.time:.2%} of all)",
-                *([" and ", Tally(events, "event")] if self.plan.has_outcome else []), ", in ", Tally(rows, "row"), ".",
-            )
-            for kind, (rows, time, events) in self.affected.items()
-            if rows
-        }  # fmt: skip
+        said = {kind: self._amount(*totals) for kind, totals in self.affected.items() if totals[0]}
         if "gaps" in said and self.plan.options.gaps == "drop":
             warnings.add(Message("Dropped for want of exposure (--gaps drop): ", said["gaps"], code="gaps-dropped"))
         if "carried" in said:

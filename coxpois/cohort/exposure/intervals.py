@@ -10,11 +10,11 @@ import polars as pl
 from coxpois.cohort.columns import CARRIED, ID, LINE, MOVER, ORIGIN, ROW, START, STOP, key_column, mover_column
 from coxpois.cohort.exposure import windows
 from coxpois.cohort.exposure.periods import period_bounds
-from coxpois.cohort.plan import Plan, Secondary
+from coxpois.cohort.exposure.secondary import Secondary
+from coxpois.cohort.plan import CohortPlan
 from coxpois.cohort.problems import Problems, label
-from coxpois.cohort.ranges import Ranges, finite_ranges
-from coxpois.cohort.sentinels import Extremes, warn_of_sentinels, watch
-from coxpois.cohort.validate_rows import checked_numbers, measured, without_nan
+from coxpois.cohort.sentinels import Extremes, Ranges, finite_ranges, warn_of_sentinels, watch
+from coxpois.cohort.validate_rows import checked_numbers, without_nan
 from coxpois.message_parts import Message, Tally
 from coxpois.messages import Warnings
 from coxpois.runtime.factorize import continues
@@ -74,7 +74,7 @@ class Exposure:
 
     TALLIES = ("unusable", "extremes")  # all that adds up from batch to batch
 
-    def __init__(self, plan: Plan, secondary: Secondary, tolerance: float, problems: Problems) -> None:
+    def __init__(self, plan: CohortPlan, secondary: Secondary, tolerance: float, problems: Problems) -> None:
         self.plan, self.secondary, self.tolerance, self.problems = plan, secondary, tolerance, problems
         self.table, self.roles = secondary.table, secondary.roles
         self.keys = [key_column(i) for i in range(len(self.roles.keys))]
@@ -156,7 +156,7 @@ class Exposure:
         """Look for sentinels, but not in rows that --where leaves out, unless a window would average them."""
         plain = set(self.secondary.variables) - set(self.windows)
         tests = [test.holds(frame) for test in self.plan.conditions if plain.issuperset(test.variables)]
-        amounts = measured(self.plan).intersection(self.secondary.variables)
+        amounts = self.plan.quantities.intersection(self.secondary.variables)
         filtered = sorted(amounts & plain) if tests else []
         if filtered:
             watch(self.extremes, frame[filtered].filter(*tests))
@@ -218,8 +218,10 @@ class Exposure:
             return f"A key has one value in a period: keep one row, give a finer --period, or {by_key}."
         if earlier_stop == np.inf:
             return f"Only a key's last interval can be open-ended: fill in '{self.roles.stop}', or {by_key}."
-        both = "Most of the intervals begin the day after the last one ends, so all hold both their ends. "
-        return both * self.roles.inclusive + f"A key has one value at a time: correct the intervals, or {by_key}."
+        cure = f"A key has one value at a time: correct the intervals, or {by_key}."
+        if self.roles.inclusive:
+            return f"Most of the intervals begin the day after the last one ends, so all hold both their ends. {cure}"
+        return cure
 
     def averaged(self, frame: pl.DataFrame) -> pl.DataFrame:
         """Sorted rows with their windows applied, and their gaps filled if that was asked for."""

@@ -11,10 +11,9 @@ import numpy as np
 import polars as pl
 
 from coxpois.cohort.columns import CARRIED, LINE, ORIGIN, START, STOP, line_column
-from coxpois.cohort.computed import with_computed
 from coxpois.cohort.exposure import join_kernels
 from coxpois.cohort.exposure.intervals import Exposure, Intervals
-from coxpois.cohort.plan import Plan
+from coxpois.cohort.plan import CohortPlan
 from coxpois.runtime.arrays import read_only
 from coxpois.runtime.factorize import bounds, factorize, lookup
 from coxpois.runtime.threads import cached, in_shares, side_by_side
@@ -34,7 +33,7 @@ class Chunk:
 class _Sources:
     """Where the merged intervals' values are. They are gathered when asked for, as a fit wants only those it meets."""
 
-    plan: Plan
+    plan: CohortPlan
     frames: list[tuple[pl.DataFrame, np.ndarray]]  # each with its row for every interval, which is negative in a gap
 
     def gather(self, intervals: np.ndarray | slice) -> pl.DataFrame:
@@ -42,7 +41,8 @@ class _Sources:
         for frame, rows in self.frames:
             positions = pl.Series(rows[intervals]).cast(pl.get_index_type(), strict=False)  # a gap gives a blank
             columns.extend(frame[positions])
-        return with_computed(self.plan.computed, pl.DataFrame(columns))
+        read = pl.DataFrame(columns)
+        return read.hstack([variable.values(read) for variable in self.plan.computed])
 
     @cached
     def whole(self) -> pl.DataFrame:
@@ -134,7 +134,7 @@ class Linked:
         return np.cumsum(np.bincount(self.first, weight, size) - np.bincount(self.last + 1, weight, size))[:-1]
 
 
-def profile_columns(plan: Plan, exposures: Sequence[Exposure]) -> list[str]:
+def profile_columns(plan: CohortPlan, exposures: Sequence[Exposure]) -> list[str]:
     """The primary's columns whose combinations are the profiles; the origin too, if the clocks differ."""
     mixed_clocks = len({exposure.roles.origin is None for exposure in exposures}) > 1
     movers = [exposure.mover for exposure in exposures if exposure.follows_movers]
@@ -143,7 +143,7 @@ def profile_columns(plan: Plan, exposures: Sequence[Exposure]) -> list[str]:
     )
 
 
-def link(plan: Plan, exposures: Sequence[Exposure], chunk: Chunk) -> Linked:
+def link(plan: CohortPlan, exposures: Sequence[Exposure], chunk: Chunk) -> Linked:
     """Join a chunk to the secondary tables. Time that a table does not cover becomes an interval with null values."""
     rows, tolerance = chunk.rows, exposures[0].tolerance
     profile, profiles = factorize(rows, profile_columns(plan, exposures))
@@ -187,7 +187,7 @@ def link(plan: Plan, exposures: Sequence[Exposure], chunk: Chunk) -> Linked:
         if exposure.carry:
             carried |= _marked(table.frame[CARRIED], source)
     values = _Sources(plan, frames)
-    excluded = _excluded(values, np.logical_or.reduce(gaps))
+    excluded = _excluded_by_where(values, np.logical_or.reduce(gaps))
     gaps = [gap & ~excluded for gap in gaps]
     return Linked(
         profile, start, stop, first, last, calendar, series_bounds, begins, ends, values, gaps, excluded, carried
@@ -226,15 +226,14 @@ def _merged(
     return series, ends, sources
 
 
-def _excluded(values: _Sources, gaps: np.ndarray) -> np.ndarray:
+def _excluded_by_where(values: _Sources, gaps: np.ndarray) -> np.ndarray:
     """(intervals,) true where --where leaves the time out.
 
     A condition that cannot be judged because a table has no value there leaves the interval a gap, for --gaps to
     decide.
     """
-    plan, excluded = values.plan, np.zeros(len(gaps), bool)
-    for condition in plan.conditions:
-        if plan.varies(condition.variables):
-            holds = condition.holds(values.whole)
-            excluded |= ~holds.fill_null(True).to_numpy() | (holds.is_null().to_numpy() & ~gaps)
+    excluded = np.zeros(len(gaps), bool)
+    for condition in values.plan.time_conditions:
+        holds = condition.holds(values.whole)
+        excluded |= ~holds.fill_null(True).to_numpy() | (holds.is_null().to_numpy() & ~gaps)
     return excluded

@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
+from coxpois.cohort.roles import Roles
 from coxpois.cohort.sentinels import quantities
 from coxpois.companions.common.columns import finite, plain
 from coxpois.companions.common.options import SampleOptions
-from coxpois.companions.common.outcome import complete_rows, had_event
+from coxpois.companions.common.outcome import had_event, usable_rows
 from coxpois.companions.common.totals import COUNTS, GroupTotals, match_groups, read_totals
 from coxpois.errors import InputError
 from coxpois.formula import BadValue, Encoding, Formula, learn, main_effects, parse
@@ -80,7 +81,8 @@ def read_groups(
     events = had_event(sample, outcome, options) if outcome else None
     frame, measured = sample.read([column, *in_sample]), [name for name in in_sample if name in quantities(formula)]
     needed = [column, *in_sample, *filter(None, [weight])]
-    rows = np.flatnonzero(complete_rows(sample, needed, outcome, measured, options, warnings))
+    roles = Roles(stop="", event=outcome or "")
+    rows = np.flatnonzero(usable_rows(sample, roles, needed, measured, events, options, warnings))
     if totals is None:
         keys = frame[column].gather(rows).unique().sort()
         labels, group = to_labels(keys), lookup(frame[[column]], keys.to_frame())

@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from coxpois.cohort.code_literals import with_codes_respelt
+from coxpois.cohort.conditions import read_where
 from coxpois.cohort.validate_rows import where_unknown
 from coxpois.companions.common.options import CompanionOptions
 from coxpois.errors import InputError
-from coxpois.formula.where import Condition, all_hold, parse_where
+from coxpois.formula.where import Condition, all_hold
 from coxpois.message_parts import Message, Tally
 from coxpois.messages import note, warn
-from coxpois.options.fit import FitOptions
 from coxpois.tables.base import BATCH_ROWS, Table
 
 
@@ -50,9 +49,8 @@ def whole(table: Table) -> tuple[Table, np.ndarray]:
 
 def read_conditions(options: CompanionOptions, tables: Sequence[Table]) -> list[Condition]:
     """The parts of --where, over the columns of these tables. A name that several have is the first one's."""
-    text = with_codes_respelt(FitOptions(where=options.where, text=options.text), tables).where
     columns = [name for at, table in enumerate(tables) for name in table.schema if _is_new(name, tables[:at])]
-    return parse_where(str(text), columns)
+    return read_where(str(options.where), columns, tables, options.text)
 
 
 def _is_new(name: str, tables: Sequence[Table]) -> bool:

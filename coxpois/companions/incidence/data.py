@@ -6,8 +6,10 @@ import numpy as np
 import polars as pl
 
 from coxpois.cohort.outcome import check_blanks
+from coxpois.cohort.roles import Roles
 from coxpois.cohort.sentinels import quantities
-from coxpois.companions.common.outcome import complete_rows
+from coxpois.cohort.validate_rows import rows_and_events
+from coxpois.companions.common.outcome import usable_rows
 from coxpois.companions.incidence.covariates import by_cause, read_formulas, scaled_design
 from coxpois.companions.incidence.likelihood import Sample
 from coxpois.companions.incidence.options import Options
@@ -146,9 +148,6 @@ def _times(table: Table, frame: pl.DataFrame, columns: _Columns, horizon: float)
     entry = numbers(table, frame, columns.start) - origin
     zero = f"its origin in '{columns.origin}'" if columns.origin else "time 0"
     _refuse(table, frame, columns.start, entry < 0, f"which is before {zero}", cure)
-    _refuse(
-        table, frame, columns.stop, stop - origin < entry, f"which is before the entry time in '{columns.start}'", cure
-    )
     return entry, time
 
 
@@ -171,24 +170,13 @@ def _usable_rows(
     options: Options,
     warnings: Warnings,
 ) -> np.ndarray:
-    measured = list(filter(None, [columns.start, columns.stop, columns.origin, *columns.quantities]))
-    needed = [name for name in columns.used if name != columns.event]
-    keep = complete_rows(table, needed, columns.event, measured, options, warnings) & ~np.isnan(entry + time + cause)
-    for reason, out in {
-        "start = stop": entry >= time,
-        "entry at or after the horizon": entry >= options.horizon,
-    }.items():
-        if (lost := out & keep).any():
-            warnings.add(
-                Message(
-                    "Dropped ",
-                    Tally(lost.sum(), "row"),
-                    " (",
-                    Tally((cause[lost] > 0).sum(), "event"),
-                    f") with {reason}.",
-                )
-            )
-        keep &= ~out
+    roles = Roles(start=columns.start, stop=columns.stop, event=columns.event, origin=columns.origin)
+    variables = [name for name in columns.used if name != columns.event]
+    keep = usable_rows(table, roles, variables, columns.quantities, cause > 0, options, warnings) & ~np.isnan(cause)
+    if (late := keep & (entry >= np.minimum(time, options.horizon))).any():
+        lost = rows_and_events(late.sum(), (cause[late] > 0).sum())
+        warnings.add(Message("Dropped ", lost, f" of {table.name} with entry at or after the horizon."))
+        keep &= ~late
     if not keep.any():
         raise InputError(f"Nobody in {table.name} has follow-up before --horizon {options.horizon:g}. Check its unit.")
     return np.flatnonzero(keep)

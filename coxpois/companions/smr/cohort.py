@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from coxpois.cohort.roles import Roles
 from coxpois.companions.common.columns import plain
-from coxpois.companions.common.outcome import complete_rows, had_event
+from coxpois.companions.common.outcome import had_event, usable_rows
 from coxpois.companions.smr.areas import Areas
 from coxpois.companions.smr.options import Options
 from coxpois.companions.smr.person_time import split
@@ -22,8 +23,8 @@ IMPLAUSIBLE = 50  # an overall ratio beyond this, or its inverse, suggests rates
 
 
 @dataclass
-class DroppedRows:
-    """Rows that share a fault."""
+class Unrated:
+    """Follow-up for which there is no rate."""
 
     rows: int = 0
     events: int = 0
@@ -36,22 +37,12 @@ class FollowUp:
 
     def __init__(self, scales: TimeScales, rates: Rates, clusters: list[str]) -> None:
         self.scales, self.rates, self.clusters = scales, rates, clusters
-        self.backward, self.empty, self.unrated = DroppedRows(), DroppedRows(), DroppedRows()
+        self.unrated = Unrated()
         self.rows, self.latest = 0, -np.inf
         self.sums: list[pl.DataFrame] = []
 
-    def add(self, frame: pl.DataFrame, first_row: int, complete: np.ndarray, events: np.ndarray) -> None:
-        times = self.scales.read(frame, first_row)
-        backward = complete & (times[1] < times[0])
-        empty = complete & (times[1] == times[0]) & (self.scales.start is not None)
-        for loss, bad in ((self.backward, backward), (self.empty, empty)):
-            loss.rows, loss.events = loss.rows + int(bad.sum()), loss.events + int(events[bad].sum())
-            loss.first = loss.first or (self.scales.table.place(first_row + int(bad.argmax())) if bad.any() else "")
-        kept = np.flatnonzero(complete & ~backward & ~empty)
-        if len(kept):
-            self._add_valid(frame[kept], first_row + kept, np.ascontiguousarray(times[:, kept]), events[kept])
-
-    def _add_valid(self, frame: pl.DataFrame, rows: np.ndarray, times: np.ndarray, events: np.ndarray) -> None:
+    def add(self, frame: pl.DataFrame, rows: np.ndarray, times: np.ndarray, events: np.ndarray) -> None:
+        """Some usable rows, with their positions in the table, and their times as `TimeScales.read` gives them."""
         scales, rates = self.scales, self.rates
         expected, lost, gaps, ends_in_gap = split(*times, rates.key_of(frame), *scales.edges(rates), rates.values)
         if lost.any() and not self.unrated.first:
@@ -76,17 +67,7 @@ class FollowUp:
         self.sums.append(sums.group_by("area").sum())
 
     def report(self, gaps: str, warnings: Warnings) -> None:
-        scales, rates, unrated = self.scales, self.rates, self.unrated
-        if self.backward.rows:
-            raise InputError(
-                f"'{scales.stop}' is before {repr(scales.start) if scales.start else 0} at {self.backward.first} "
-                f"({count(self.backward.rows, 'such row')}). Correct the times."
-            )
-        if not self.rows:
-            raise InputError(f"No row of {scales.table.name} has any follow-up: every start equals its stop.")
-        if self.empty.rows:
-            dropped = Message(Tally(self.empty.rows, "row"), " with ", Tally(self.empty.events, "event"))
-            warnings.add(Message("Dropped ", dropped, ", whose start equals their stop."))
+        rates, unrated = self.rates, self.unrated
         lost = Message(
             f"{unrated.time:,.6g} person-time and ", Tally(unrated.events, "event"), " in ", Tally(unrated.rows, "row")
         )
@@ -112,12 +93,14 @@ def read_cohort(options: Options, warnings: Warnings) -> Areas:
     reading = scales.explain(rates)
     columns = [*scales.columns, *clusters, *rates.forms]
     events = had_event(table, event, options)
-    complete = complete_rows(table, columns, event, scales.columns, options, warnings)
+    roles = Roles(start=scales.start, stop=scales.stop, event=event, origin=scales.origin or scales.birth)
+    usable = usable_rows(table, roles, columns, (), events, options, warnings)
     follow_up, first = FollowUp(scales, rates, clusters), 0
     for frame in table.batches(columns):
-        batch = slice(first, first + frame.height)
-        follow_up.add(frame, first, complete[batch], events[batch])
-        first = batch.stop
+        if len(kept := np.flatnonzero(usable[first : first + frame.height])):
+            times = np.ascontiguousarray(scales.read(frame, first)[:, kept])
+            follow_up.add(frame[kept], first + kept, times, events[first + kept])
+        first += frame.height
         progress("Splitting follow-up", first, table.height)
     follow_up.report(options.gaps, warnings)
     sums = pl.concat(follow_up.sums).group_by("area").sum().sort("area")

@@ -1,14 +1,41 @@
 """Options that choose what is reported. None changes the estimates."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
-from coxpois.options.fields import FLAG, NAMES, NUMBER, PATH, TEXT, VALUE, choice, choices, pairs, result_option, whole
+from coxpois.options.fields import (
+    FLAG,
+    NAMES,
+    NUMBER,
+    PATH,
+    TEXT,
+    VALUE,
+    Kind,
+    choice,
+    choices,
+    pairs,
+    result_option,
+    whole,
+)
 
 DEFAULT_OUT = "coxpois-out"
 Residual = Literal["martingale", "score", "dfbeta", "deviance", "schoenfeld"]
 RESIDUALS = get_args(Residual)
+
+
+def _scenarios(value: Any) -> tuple[str, ...]:
+    """Each as COL=SQL. One column may have several scenarios, so they are a list rather than pairs by name."""
+    if isinstance(value, Mapping):
+        value = [f"{name}={VALUE.convert(sql)}" for name, sql in value.items()]
+    texts = value if isinstance(value, list | tuple) else [value]
+    if not all(isinstance(text, str) and all(part.strip() for part in text.partition("=")) for text in texts):
+        raise ValueError("COL=SQL, such as 'pm25=least(pm25, 8)'")
+    return tuple(dict.fromkeys(text.strip() for text in texts))
+
+
+SCENARIOS = Kind("COL=SQL", _scenarios, "str | Sequence[str] | Mapping[str, str | float]", repeatable=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,3 +70,6 @@ class ResultOptions:
     )
     bootstrap_size: int | None = result_option(whole(2), "Groups in each resample (m out of n). Default: all.")
     seed: int = result_option(whole(0), "The seed of the random numbers.", 1)
+    scenario: tuple[str, ...] = result_option(
+        SCENARIOS, "Count the events that a policy would have avoided, as in 'pm25=least(pm25, 8)'.", ()
+    )

@@ -1,4 +1,7 @@
-"""Options that name the tables, give their columns roles, and choose the follow-up."""
+"""Options that name the tables, give their columns roles, choose the follow-up and make columns.
+
+cohort/planning.py acts on them. For `where`, read on in cohort/conditions.py.
+"""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -68,3 +71,11 @@ class TableOptions:
         pairs("COL=LENGTH", VALUE), "Average a secondary column over a moving window, as in pm25=3y.", {}
     )
     lag: dict[str, str] = table_option(pairs("COL=LENGTH", VALUE), "End that window earlier, as in pm25=1y.", {})
+    derive: dict[str, str] = table_option(
+        pairs("NAME=SQL", TEXT), "A new column, in the language of --where, as in 'quartile=ntile(pm25, 4)'.", {}
+    )
+    split_at: tuple[str, ...] = table_option(
+        VALUES, "Cut analysis time at these times into a factor 'band', for terms such as pm25:band.", ()
+    )
+    count: str | None = table_option(COLUMN, "Events in each row, which is then a cell: Poisson regression.")
+    person_time: str | None = table_option(COLUMN, "Person-time in each cell, or its expected events, with --count.")

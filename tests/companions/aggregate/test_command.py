@@ -30,7 +30,7 @@ def test_files_whose_codes_are_spelt_differently(aggregate, tables, tmp_path):
 def test_incomplete_rows_join_the_unsampled(aggregate, tables):
     sample, totals = tables
     holed = sample.with_columns(x=pl.when(pl.int_range(pl.len()) % 100 > 0).then("x"))
-    with pytest.warns(FitWarning, match="Dropped from sample: .* rows with a missing value .'x' in"):
+    with pytest.warns(FitWarning, match="Dropped .* of sample with a missing value .'x' in"):
         fit = aggregate(holed, totals)
     assert fit.coefficients.equals(aggregate(holed.drop_nulls(), totals).coefficients)
     with pytest.raises(InputError, match="--missing drop"):

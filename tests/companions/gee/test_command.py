@@ -153,7 +153,7 @@ def test_case_control_needs_only_the_overall_counts():
 
 def test_weights_follow_the_rows_that_are_complete():
     sample = SAMPLES["case-control"].with_columns(age=pl.when(pl.int_range(pl.len()) >= 20).then("age"))
-    with pytest.warns(FitWarning, match="20 rows with a missing value"):
+    with pytest.warns(FitWarning, match="20 rows .* with a missing value"):
         result = fit(sample=sample)
     assert result.weights["weight"].sum() == pytest.approx(PEOPLE.height)
     assert estimates(result) == pytest.approx(estimates(fit(sample=sample[20:])))

@@ -63,7 +63,7 @@ def test_any_weights_equal_statsmodels():
     sample = DRAWN["random"].with_columns(w=np.random.default_rng(1).gamma(2, 5, 1500))
     assert estimates(supplied(sample, totals=None, formula=None)) == by_statsmodels(sample)
     assert estimates(supplied(sample.drop("rural"), totals=TOTALS["group", "rural"])) == by_statsmodels(sample)
-    with pytest.warns(FitWarning, match="9 rows with a missing value .'w' in 9"):
+    with pytest.warns(FitWarning, match="9 rows .* with a missing value .'w' in 9"):
         result = supplied(sample.with_columns(w=pl.when(pl.int_range(1500) >= 9).then("w")))
     assert estimates(result) == by_statsmodels(sample[9:])
 
@@ -102,7 +102,7 @@ def test_groups_and_people_together():
 BLANK_IN_5 = DRAWN["stratified"].with_columns(sex=pl.when(pl.col("group") != 5).then("sex"))
 
 
-@pytest.mark.filterwarnings("ignore:Dropped from sample")
+@pytest.mark.filterwarnings("ignore:Dropped .* of sample")
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

@@ -166,7 +166,7 @@ def test_dropped_rows_are_counted(families):
     result = fit(data, formula="sex")
     assert result.details["rows"] == 996
     assert all(said(result, words) for words in ("'sex' in 3", "Dropped 1 row (", "'id' repeats"))
-    with pytest.raises(InputError, match="3 rows with a missing value"):
+    with pytest.raises(InputError, match="'sex' has a missing value .*3 rows in all"):
         fit(data, formula="sex", missing="error")
 
 
@@ -196,7 +196,7 @@ def _at_row_5(column, value):
         (_at_row_5("event", "died"), {}, "'died' at line 7 of a.csv.*1 such row"),
         (_at_row_5("event", -1), {}, "'-1' at line 7"),
         (_at_row_5("event", 1.5), {}, "'1.5' at line 7"),
-        (_at_row_5("start", 99), {}, "line 7 of a.csv, which is before the entry time"),
+        (_at_row_5("start", 99), {}, "before the start time .* at line 7 of a.csv"),
         (_at_row_5("start", -1), {}, "line 7 of a.csv, which is before time 0"),
         (_at_row_5("sex", -2), {"formula": "log(sex + 1)"}, "line 7 of a.csv"),
         (pl.col("event"), {"formula": "stop"}, "'stop' is the outcome"),

@@ -72,7 +72,7 @@ def test_what_is_dropped_or_stretched_is_said(smr):
         result = smr(primary=people, rates=RATES, origin="born", rate_per=1000)
     assert result.areas["observed"].to_list() == [1]
     said = " ".join(result.warnings)
-    assert "'born' in 1" in said and "1 row with 1 event, whose start" in said and "runs to 2030" in said
+    assert "'born' in 1" in said and "1 row (1 event) of primary with start equal" in said and "runs to 2030" in said
 
 
 def test_rates_in_another_unit_are_questioned(smr):
@@ -90,7 +90,7 @@ def test_age_as_a_fixed_label_must_be_asked_for(smr):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"primary": cohort(stop=2001.0)}, "'stop' is before 'start' at row"),
+        ({"primary": cohort(stop=2001.0)}, "stop time is before the start time .* at row"),
         ({"primary": cohort(born=1960.0)}, "no rate for 5 person-time"),
         ({"primary": cohort(event=162)}, "--event-value"),
         ({"primary": cohort(born=date(1948, 1, 1))}, "only one holds dates"),
