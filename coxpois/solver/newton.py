@@ -23,7 +23,6 @@ _FLAT = 1e-10  # a share of the log-likelihood: nothing is left to gain, though 
 _MAX_ETA_STEP = 12.0  # one step may take the largest |x'beta| to three times what it was, and this much more
 _HALVINGS = 60
 _FEW_COLUMNS = 8  # with fewer, the information costs little more than the score
-_GOOD_GUESS = 0.9  # of the gain that a Newton step promises
 _OVERFLOWS = 6  # so many steps in a row beyond the range of exp mean that a coefficient is infinite
 _ARRAYS, _NUMBERS = ("beta", "last_step", "score", "inverse"), ("loglik", "max_abs_eta", "flat_steps", "overflows")
 _HISTORY = ("iteration", "loglik", "change", "seconds")
@@ -54,16 +53,13 @@ def at_zero(sweep: Sweep) -> tuple[Sums, np.ndarray]:
 
 
 def solve(
-    sweep: Sweep, max_iterations: int, resume: State | None = None, checkpoint: Callable[[State], None] | None = None,
-    start: np.ndarray | None = None,
-) -> Solution:  # fmt: skip
-    """Fit from zero, leaving out aliased columns. `start`, by column of the design, is a guess to try first."""
+    sweep: Sweep, max_iterations: int, resume: State | None = None, checkpoint: Callable[[State], None] | None = None
+) -> Solution:
+    """Fit from zero, leaving out aliased columns."""
     if resume is None:
         sums, kept = at_zero(sweep)
         resume = Newton.beginning(np.zeros(kept.sum()), sums, kept)
     run = Newton(sweep.keeping(resume["kept"]), resume)
-    if start is not None and not run.history and not run.converged:
-        run.jump(start[resume["kept"]])
     while not run.finished(max_iterations):
         run.step()
         note(
@@ -144,18 +140,6 @@ class Newton:
 
     def finished(self, max_iterations: int) -> bool:
         return self.converged or self.stuck or len(self.history) >= max_iterations
-
-    def jump(self, beta: np.ndarray) -> None:
-        """Move to a guess if it promises to be nearer the maximum than a first step would be, and proves better.
-
-        The promise is by the quadratic at hand, so a poor guess costs no sweep.
-        """
-        step = beta - self.beta
-        gain = step @ self.score - step @ invert(self.inverse) @ step / 2
-        if gain > _GOOD_GUESS * self.decrement * self.weight_scale / 2:
-            sums = self.sweep.evaluate(beta, information=len(beta) < _FEW_COLUMNS)
-            if sums.loglik > self.loglik and sums.max_abs_eta < _MAX_ETA_STEP:
-                self._move(sums, step)
 
     def step(self) -> None:
         """Take one step, and add it to the history."""

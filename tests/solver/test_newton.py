@@ -5,8 +5,7 @@ import polars as pl
 import pytest
 
 import coxpois
-from coxpois.solver import newton
-from tests.cohorts import assert_close, assert_same_estimates, cohort, fit, numbers, sweep_of
+from tests.cohorts import assert_close, assert_same_estimates, cohort, fit, numbers
 
 PRIMARY, ROW = cohort(), pl.int_range(pl.len())
 
@@ -86,13 +85,3 @@ def test_follow_up_time_under_another_name(seed, options):
     primary = primary.with_columns(pl.col("stop") + np.random.default_rng(seed).random(primary.height))
     result = fit(primary.with_columns(lived="stop"), formula="lived + x", **options)
     assert "lived" in result.record["infinite"]
-
-
-@pytest.mark.parametrize("guess", [1.0, -1.0, 1e4, np.nan])
-def test_a_guess_changes_only_the_number_of_steps(guess):
-    sweep = sweep_of(PRIMARY.with_columns(one=1.0), formula="x + one + smoker")
-    cold = newton.solve(sweep, 30)
-    warm = newton.solve(sweep, 30, start=np.insert(cold.beta, 1, 5.0) * guess)
-    assert warm.converged and warm.null_loglik == cold.null_loglik and warm.kept.tolist() == [True, False, True]
-    assert_close(warm.beta, cold.beta, 1e-12)
-    assert len(warm.history) == (0 if guess == 1 else len(cold.history))
