@@ -19,7 +19,7 @@ def spatial_tables(model: FittedModel, record: Record, warnings: Warnings) -> Ta
     """For a fit with random effects."""
     assert model.random is not None
     levels = model.random.structure.levels
-    estimator = "" if model.cohort.plan.options.dispersion == "reml" else ", and leave out --dispersion"
+    estimator = "" if model.data.plan.options.dispersion == "reml" else ", and leave out --dispersion"
     for depth, effects in enumerate(model.random.level_effects):
         if isinstance(levels[depth].model, Nested) and (geometry := _geometry(levels, depth)):
             _warn_if_correlated(levels[depth], geometry, effects, estimator, warnings)

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from coxpois.errors import InputError
-from coxpois.message_parts import Message
+from coxpois.message_parts import Message, Tally
 from coxpois.messages import Warnings, count, listing, note
 from coxpois.options.groups.reading import Reading
 from coxpois.random_effects.covariance.boundary_files import Layer, read_layer
@@ -92,9 +92,8 @@ def read_boundaries(
     if spherical:
         shapes = _across_date_line(shapes, rows)
     if unused := len(cluster) - len(rows):
-        note(
-            f"{table.name}: {count(unused, 'row')} of {len(cluster):,} match no {level} of the data, and are not used."
-        )
+        rest = f" of {len(cluster):,} match no {level} of the data, and are not used."
+        note(Message(f"{table.name}: ", Tally(unused, "row"), rest))
     polygons = _merged(_repaired(shapes[rows], table.name), cluster[rows], clusters, table.name)
     weight = table.find(weight) if weight else None
     weights = by_cluster(table, frame, weight, cluster, clusters) if weight else None
