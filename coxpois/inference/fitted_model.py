@@ -33,10 +33,6 @@ class FittedModel:
     kept_dfbeta: list[tuple[np.ndarray, np.ndarray]] | None = None  # `group_dfbeta`, if it is at hand and small
 
     @property
-    def cohort(self) -> PreparedData:
-        return self.data
-
-    @property
     def terms(self) -> list[str]:
         return [name for name, kept in zip(self.data.encoding.names, self.plain.kept, strict=True) if kept]
 

@@ -63,7 +63,16 @@ def _core() -> None:
         out="predict/average",
     )
     causes = people.with_columns(pl.col("event") * (1 + pl.col("id") % 2), w=2)
-    coxpois.describe(causes, variables="x1", by="stratum", event_value=1, competing=2, weight="w", out="describe/all")
+    coxpois.describe(
+        causes,
+        variables="x1",
+        by="stratum",
+        event_value=1,
+        competing=2,
+        weight="w",
+        weight_kind="sampling",
+        out="describe/all",
+    )
     coxpois.fit(people, formula="pspline(x1, k=5)", report=False, out="fit/smooth")
     coxpois.fit(people, formula="x1 + C(id < 20)", min_cell=21, report=False, out="fit/guarded")
     coxpois.compare("fit", out="compare/all")

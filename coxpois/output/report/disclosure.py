@@ -3,7 +3,7 @@
 import polars as pl
 
 from coxpois.inference.record import Record
-from coxpois.output.privacy import personal_columns, personal_columns_in, shown_condition
+from coxpois.output.privacy import personal_columns
 
 FEWEST = 5  # events or people behind anything that is shown
 
@@ -21,9 +21,3 @@ def shown_clusters(record: Record, effects: pl.DataFrame, level: str) -> pl.Data
     # The table's events are weighted, so the threshold is scaled by an event's mean weight.
     weighted = effects.filter(pl.col("level") == record["levels"][0]["level"])["events"].sum()
     return clusters.filter(pl.max_horizontal("events", "expected") >= FEWEST * float(weighted) / record["events"])
-
-
-def condition(record: Record) -> str | None:
-    """The --where condition, unless it could name people."""
-    where = record["options"]["where"]
-    return where and shown_condition(where, personal_columns_in(record["options"], [record["roles"]["id"]]))
