@@ -95,6 +95,10 @@ def test_yearly_times_are_whole_years():
     assert set(simulate("whole-years", 0)[0]["stop"]) == set(range(1, designs.YEARS + 1))
 
 
+def test_a_national_surveys_weights_are_whole_thousands():
+    assert set(simulate("survey", 0)[0]["weight"]) == {2000, 4000, 8000}
+
+
 def test_the_weights_undo_the_sampling():
     rng = np.random.default_rng(0)
     sample, _ = designs.weighted_sample(rng, cohorts.independent(rng, TRUTH, 1, cities=200), (500, 500), 0.4)

@@ -84,7 +84,7 @@ def national_survey(rng: np.random.Generator, places: Places, sizes: Sizes, haza
     """The same survey, whose weights are whole numbers in the thousands, as agencies publish them."""
     sample, keywords = weighted_sample(rng, places, sizes, hazard)
     weight = (2000 * pl.col("weight") / pl.col("weight").min()).round()
-    return sample.with_columns(weight), keywords | {"weight_kind": "sampling"}
+    return sample.with_columns(weight=weight), keywords | {"weight_kind": "sampling"}
 
 
 def recurrent_events(rng: np.random.Generator, places: Places, sizes: Sizes, hazard: float) -> Study:
