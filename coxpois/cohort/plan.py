@@ -8,14 +8,15 @@ from typing import Self
 import numpy as np
 import polars as pl
 
+from coxpois.cohort.conditions import Condition
 from coxpois.cohort.derived import Derived
 from coxpois.cohort.exposure.periods import is_calendar
 from coxpois.cohort.exposure.secondary import Secondary
 from coxpois.cohort.exposure.windows import Window
 from coxpois.cohort.roles import Roles
+from coxpois.cohort.sentinels import quantities
 from coxpois.errors import InputError, did_you_mean
 from coxpois.formula import Formula
-from coxpois.formula.where import Condition
 from coxpois.options.fit import FitOptions
 from coxpois.tables.base import Table
 from coxpois.tables.names import fold
@@ -39,16 +40,15 @@ class Needs:
 
     @classmethod
     def of(cls, formula: Formula) -> "Needs":
-        nodes = [factor.expression for factor in formula.factors]
         return cls(
             terms=tuple(term.variables for term in formula.terms),
-            quantities=frozenset(name for node in nodes if node.op != "C" for name in node.variables),
-            bare=tuple(node.value for node in nodes if node.op == "column"),
+            quantities=frozenset(quantities(formula)),
+            bare=tuple(factor.expression.value for factor in formula.factors if factor.expression.op == "column"),
         )
 
     def __add__(self, other: "Needs") -> "Needs":
-        quantities = self.quantities | other.quantities
-        return Needs(self.terms + other.terms, self.carried + other.carried, quantities, self.bare + other.bare)
+        amounts = self.quantities | other.quantities
+        return Needs(self.terms + other.terms, self.carried + other.carried, amounts, self.bare + other.bare)
 
     @property
     def required(self) -> list[str]:

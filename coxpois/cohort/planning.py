@@ -152,21 +152,21 @@ class Planner:
             raise InputError(f"Column names that begin with two underscores are reserved. Rename '{reserved[0]}'.")
 
     def _check_known_while_at_risk(self, needs: Needs) -> None:
-        """To adjust for the outcome or the exit time, or to group people by it, is to look into their future."""
+        """To adjust for the outcome or the exit time, or to divide people by it, is to look into their future."""
         if not self.roles.event:
             return
         future = {self.roles.event: "outcome", self.roles.stop: "exit time"}
         for name in needs.variables:
-            user = f"The formula uses '{name}'" if name in needs.required else f"People cannot be grouped by '{name}'"
+            subject = f"The formula uses '{name}', which" if name in needs.required else f"'{name}'"
             if name in future:
                 raise InputError(
-                    f"{user}, which is the {future[name]} and is not known while a person is at risk. "
+                    f"{subject} is the {future[name]} and is not known while a person is at risk. "
                     "Take it out; a covariate that changes with time belongs in a secondary table."
                 )
             for source in self.derivation.behind([name]) & set(future):
                 if source == self.roles.event or not self.options.count:  # a cell's person-time is no exit
                     raise InputError(
-                        f"{user}, which is derived from '{source}'. That is the {future[source]}, and is not known "
+                        f"{subject} is derived from '{source}'. That is the {future[source]}, and is not known "
                         "while a person is at risk. Take it out."
                     )
 

@@ -9,12 +9,12 @@ import numpy as np
 import polars as pl
 
 from coxpois.cohort.columns import EVENT, KEEP, OFFSET, ORIGIN, ROW, START, STOP, WEIGHT
+from coxpois.cohort.conditions import Condition, all_hold
 from coxpois.cohort.outcome import Outcome, blank_advice, events_in, read_outcome
 from coxpois.cohort.plan import CohortPlan, distinct
 from coxpois.cohort.problems import Problems, label
 from coxpois.cohort.roles import Roles
 from coxpois.cohort.sentinels import Extremes, ends_of, finite_ranges, spelt_like_code, warn_of_sentinels, watch
-from coxpois.formula.where import Condition, all_hold
 from coxpois.message_parts import Column, Message, Tally
 from coxpois.messages import Warnings, note
 from coxpois.tables.base import Table

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
+from coxpois.cohort.conditions import parse_where
 from coxpois.cohort.plan import Plan
 from coxpois.formula import Encoding, Formula
 from coxpois.formula.ast import SETTINGS, Node, column
 from coxpois.formula.parser import Factor, Term
 from coxpois.formula.splines import Numeric
-from coxpois.formula.where import parse_where
 from coxpois.inference.coefficients import interquartile_range
 from coxpois.inference.levels import factors_of
 from coxpois.inference.record import Record

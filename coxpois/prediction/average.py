@@ -14,10 +14,10 @@ from coxpois.inference.record import Tables
 from coxpois.inference.wald import critical_value
 from coxpois.message_parts import Message, Tally
 from coxpois.messages import Warnings, count, note
+from coxpois.prediction.newdata import amounts
 from coxpois.prediction.people import NewPeople
 from coxpois.prediction.times import spaced_times
 from coxpois.prediction.uncertainty import Uncertainty
-from coxpois.tables.values import numbers
 
 AS_GIVEN = "as given"
 _NEGLIGIBLE = 0.001  # the share of people who may lack support, as in a small stratum. It bounds the error in survival
@@ -102,12 +102,7 @@ def _weights(people: NewPeople) -> np.ndarray:
         if fitted:
             note(f"{table.name} has no column '{fitted}', so each person counts once in the average.")
         return np.ones(len(first_rows))
-    weight = numbers(table, table.read([name]), name)
-    if (negative := weight < 0).any():
-        raise InputError(
-            f"The weight '{name}' is negative, {weight[negative][0]:g}, at {table.place(int(negative.argmax()))} "
-            f"({count(negative.sum(), 'row')} in all). A weight must be 0 or more."
-        )
+    weight = amounts(table, name, "weight")
     note(f"The average is weighted by '{name}'.")
     return np.nan_to_num(weight[first_rows])
 

@@ -9,11 +9,11 @@ import polars as pl
 
 from coxpois.errors import InputError
 from coxpois.inference.record import Record
-from coxpois.messages import count, note
+from coxpois.messages import note
 from coxpois.options.fields import flag
 from coxpois.options.postfit import PredictOptions
+from coxpois.prediction.newdata import amounts
 from coxpois.tables.base import Table
-from coxpois.tables.values import numbers
 
 
 def refuse_times(options: PredictOptions) -> None:
@@ -41,10 +41,4 @@ def _person_time(table: Table, record: Record) -> np.ndarray:
     if not (name := table.find(fitted)):
         note(f"{table.name} has no column '{fitted}', so there are rates but no expected events.")
         return np.full(table.height, np.nan)
-    time = numbers(table, table.read([name]), name)
-    if (negative := time < 0).any():
-        raise InputError(
-            f"The person-time '{name}' is negative, {time[negative][0]:g}, at {table.place(int(negative.argmax()))} "
-            f"({count(negative.sum(), 'row')} in all). Person-time is 0 or more."
-        )
-    return time
+    return amounts(table, name, "person-time")

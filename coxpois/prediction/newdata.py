@@ -8,6 +8,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from coxpois.cohort.bands import BAND
 from coxpois.cohort.derived import Derivation, planned_scenario, underlying, warn_of_hidden_missing
 from coxpois.cohort.exposure.secondary import Secondary
 from coxpois.cohort.exposure.windows import Window
@@ -21,7 +24,7 @@ from coxpois.formula import Encoding
 from coxpois.formula.categorical import Categorical
 from coxpois.formula.scenario import Scenario, changed_columns, named_columns
 from coxpois.inference.record import Record, SecondaryRecord, kind_of, time_varying
-from coxpois.messages import Warnings, listing, note
+from coxpois.messages import Warnings, count, listing, note
 from coxpois.options.fields import declared_with
 from coxpois.options.fit import FitOptions
 from coxpois.options.groups.tables import OFF
@@ -30,6 +33,7 @@ from coxpois.tables.base import Table
 from coxpois.tables.checks import check_reading
 from coxpois.tables.names import fold
 from coxpois.tables.usual_names import find_role
+from coxpois.tables.values import numbers
 from coxpois.tables.views import Respelt
 
 # A fit to counts has one jump in its baseline hazard, at time 0. So a new cell is followed across that time.
@@ -43,7 +47,7 @@ class NewPlan(NamedTuple):
 
 
 def plan_prediction(record: Record, encoding: Encoding, asked: PredictOptions) -> NewPlan:
-    options, warnings = _table_options(record, asked), Warnings()
+    options, warnings = _table_options(record, encoding, asked), Warnings()
     with warnings.collecting():
         opened = open_tables(options)
         check_reading(opened, asked)
@@ -69,7 +73,7 @@ def plan_prediction(record: Record, encoding: Encoding, asked: PredictOptions) -
     return NewPlan(replace(plan, warnings=tuple(warnings)), scenarios)
 
 
-def _table_options(record: Record, asked: PredictOptions) -> FitOptions:
+def _table_options(record: Record, encoding: Encoding, asked: PredictOptions) -> FitOptions:
     """What `asked` says of the tables, and from the fit what a column's name or a date's spelling means."""
     fitted, own = record["options"], (*_OWN_OPTIONS, *declared_with(FitOptions, group="Reading files"))
     return replace(
@@ -77,7 +81,7 @@ def _table_options(record: Record, asked: PredictOptions) -> FitOptions:
         text=(*fitted["text"], *asked.text),
         date_format=asked.date_format or fitted["date_format"],
         derive=fitted["derive"] | (_CELL_TIMES if fitted["count"] else {}),
-        split_at=tuple(fitted["split_at"]),
+        split_at=tuple(fitted["split_at"]) if BAND in encoding.variables else (),  # it may have served only --where
         scenario=(*asked.scenario, *asked.versus),
         robust="",
         threads=1,
@@ -233,3 +237,14 @@ def _scenario_needs(plan: CohortPlan, scenarios: Sequence[Scenario]) -> Needs:
     read = distinct(*(scenario.sources(plan.needs.required) for scenario in scenarios))
     interacting = distinct(*(scenario.sources([*varying, *plan.interacts_with_exposure]) for scenario in scenarios))
     return Needs(terms=(*((name,) for name in read), *((name, *varying) for name in interacting)))
+
+
+def amounts(table: Table, name: str, what: str) -> np.ndarray:
+    """A column that only weighs or scales the predictions, so that a blank in it, NaN here, drops no row."""
+    values = numbers(table, table.read([name]), name)
+    if (negative := values < 0).any():
+        raise InputError(
+            f"The {what} '{name}' is negative, {values[negative][0]:g}, at {table.place(int(negative.argmax()))} "
+            f"({count(negative.sum(), 'row')} in all). A {what} must be 0 or more."
+        )
+    return values

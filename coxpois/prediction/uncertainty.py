@@ -19,7 +19,7 @@ def why_no_intervals(record: Record, tables: Tables) -> str | None:
     needed = ["baseline_variance", "baseline_means"] if record["terms"] else ["baseline_variance"]
     if record["levels"]:
         needed.append("effect_errors")
-    elif record["robust"] and record["options"].get("sandwich") != "plain":
+    elif record["robust"] and record["options"]["sandwich"] != "plain":
         needed.append("group_periods")
     if all(name in tables for name in needed):
         return None

@@ -8,8 +8,8 @@ import polars as pl
 import pytest
 
 from coxpois.cohort import validate_rows
+from coxpois.cohort.conditions import parse_where
 from coxpois.cohort.sentinels import warn_of_sentinels, watch
-from coxpois.formula.where import parse_where
 from coxpois.messages import Warnings
 from tests.cohort.test_input import ROW, as_dates, refusal, with_value
 from tests.cohorts import air, assert_close, assert_same_estimates, budget, cohort, series, textbook_fit

@@ -26,7 +26,7 @@ REGIONS = pl.DataFrame({"city": range(CITIES), "region": ["east", "west"] * 3})
 
 
 def random_tables(seed):
-    """The tables and options of a fit, and a filter for each part of its --where that tests the people."""
+    """The tables and options of a fit, and a filter that does what its --where does."""
     rng, air, terms = np.random.default_rng(seed), AIR, ["x"]
     options = {"ties": "breslow", "derive": {}, "robust": ""}
 
@@ -99,6 +99,14 @@ def test_a_derived_exposure_is_linked_as_in_the_fit_whatever_the_scenarios(link,
         assert_close(derived.predict(people, **asked)["survival"], plain.predict(people, **asked)["survival"])
 
 
+def test_bands_that_only_chose_the_fit_s_person_time_do_not_bind_new_people():
+    options = {"formula": "x", "split_at": [2006], "where": "band = 'after 2006'"}
+    late = PEOPLE.filter(pl.col("stop") > 2006).with_columns(pl.col("start").clip(2006))
+    assert_close(
+        coxpois.fit(PEOPLE, **options).predict(late)["cumhaz"], coxpois.fit(late, formula="x").predict(late)["cumhaz"]
+    )
+
+
 @pytest.mark.parametrize("role", ["strata", "clusters", "offset"])
 def test_a_prediction_looks_up_the_roles_that_the_fit_did(role):
     regions = pl.DataFrame({"city": range(CITIES), "region": [0, 1, 2] * 2, "noise": RNG.normal(size=CITIES)})
@@ -130,16 +138,11 @@ def test_new_dates_are_read_in_the_fit_s_format(tmp_path):
     assert_close(fit.predict(path)["cumhaz"], fit.predict(dated)["cumhaz"])
 
 
-def run(command, people, **options):
-    """A command on these people, with a model that a prediction takes from a fit to sound ones."""
+def run(command, people, text=(), secondary=(), **options):
+    """A command on these people. A prediction's fit is to sound ones."""
     if command == "predict":
-        text = options.pop("text", ())
-        return coxpois.fit(PEOPLE, **options).predict(people, text=text, **air_of(options))
-    return getattr(coxpois, command)(people, **options)
-
-
-def air_of(options):
-    return {"secondary": options["secondary"]} if "secondary" in options else {}
+        return coxpois.fit(PEOPLE, secondary=secondary, **options).predict(people, text=text, secondary=secondary)
+    return getattr(coxpois, command)(people, text=text, secondary=secondary, **options)
 
 
 @pytest.mark.parametrize("command", ["fit", "describe", "predict"])
@@ -172,5 +175,5 @@ class TestChecksHoldForAll:
 
 @pytest.mark.parametrize("command", ["fit", "describe"])
 def test_people_are_not_grouped_by_their_future(command):
-    with pytest.raises(InputError, match="grouped by 'late', which is derived from 'stop'"):
+    with pytest.raises(InputError, match="'late' is derived from 'stop'"):
         run(command, PEOPLE, formula="x", derive="late=stop > 2008", by="late")

@@ -5,8 +5,8 @@ from datetime import date, datetime
 import polars as pl
 import pytest
 
+from coxpois.cohort.conditions import parse_where
 from coxpois.errors import InputError
-from coxpois.formula.where import parse_where
 
 FRAME = pl.DataFrame(
     {

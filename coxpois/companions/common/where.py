@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from coxpois.cohort.conditions import read_where
+from coxpois.cohort.conditions import Condition, all_hold, read_where
 from coxpois.cohort.validate_rows import where_unknown
 from coxpois.companions.common.options import CompanionOptions
 from coxpois.errors import InputError
-from coxpois.formula.where import Condition, all_hold
 from coxpois.message_parts import Message, Tally
 from coxpois.messages import note, warn
 from coxpois.tables.base import BATCH_ROWS, Table

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
+from coxpois.cohort.conditions import Condition, all_hold
 from coxpois.companions.common.options import SampleOptions
 from coxpois.companions.common.where import KeptRows, kept_rows, read_conditions, variables_of
 from coxpois.errors import InputError
-from coxpois.formula.where import Condition, all_hold
 from coxpois.runtime.factorize import lookup
 from coxpois.tables.base import Table
 from coxpois.tables.values import key_for
