@@ -67,5 +67,5 @@ def test_independent_effects_are_tested_and_equal_ones_are_not():
     trend = rows.with_columns(o=pl.Series(X[rows["city"]] / 70))
     fit = cohorts.fit(trend, offset="o", covariance="nested", **options)
     assert fit.tables["moran"]["p"][0] < 1e-4 and "by chance), p < 0.0001" in repr(fit)
-    flat = cohorts.fit(rows, fix={"city.variance": 0}, **options)
+    flat = cohorts.fit(rows, fix={"city.variance": 0}, nugget=False, **options)
     assert flat.tables["moran"]["moran_i"][0] is None and "Moran" not in repr(flat)

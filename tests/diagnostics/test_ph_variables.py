@@ -14,15 +14,15 @@ def test_a_lone_variables_test_is_the_global_one():
     assert tables["ph_variables"].rows() == [(name, *tables["ph_test"].row(-1)[1:]) for name in ("age", "global")]
 
 
-@pytest.mark.parametrize("more", [{}, {"robust": "city"}, {"clusters": "city"}])
+@pytest.mark.parametrize("more", [{"robust": ""}, {"robust": "city", "sandwich": "plain"}, {"clusters": "city"}, {}])
 def test_tests_and_curves_are_the_same_under_another_coding(more):
     one = fit(formula="poly(age, 2) + C(stage) + pm25", ph_test=True, **more)
     other = fit(formula="age + I(age**2) + C(stage) + pm25", reference={"stage": 3}, ph_test=True, **more).tables
     assert one.tables["ph_variables"]["variable", "df"].rows() == [("age", 2), ("stage", 2), ("pm25", 1), ("global", 5)]
     for name in ("ph_variables", "ph_variable_curves"):
-        np.testing.assert_allclose(
-            one.tables[name].drop("variable"), other[name].drop("variable"), rtol=1e-4, atol=1e-6
-        )
+        # The default sandwich is corrected one coefficient at a time, so its bands do depend on the coding.
+        same = pl.exclude("variable") if more else pl.exclude("variable", "low", "high")
+        np.testing.assert_allclose(one.tables[name].select(same), other[name].select(same), rtol=1e-4, atol=1e-6)
     assert "ph:age" in one.figures
 
 

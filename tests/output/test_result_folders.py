@@ -181,7 +181,7 @@ def test_stores_at_once_neither_fail_nor_pass_for_each_other():
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(lambda _: coxpois.load(PEOPLE, store="cohort.h5"), range(12)))
     assert os.listdir() == ["cohort.h5"]
-    with mock.patch("coxpois.commands.load.write"), pytest.raises(InputError, match="Another run"):
+    with mock.patch("coxpois.cohort.source.write_tables"), pytest.raises(InputError, match="Another run"):
         fit(cohort(1), **QUICK, store="cohort.h5")
     assert_same_estimates(fit(PEOPLE, **QUICK, store="cohort.h5"), fit(PEOPLE, **QUICK))
 
