@@ -80,6 +80,7 @@ def fit_models(models: Sequence[FitOptions]) -> Iterator[Fit]:
         with timing(run.seconds), stage("import"):
             plans = plan_models(run.enter_context(open_source(models)), models)
         for has_subgroups, alike in groupby(plans, lambda model: bool(model.divisions)):
+            fits: Iterator[Fit]
             if has_subgroups:
                 fits = (_fit_with_subgroups(model, run) for model in alike)
             else:

@@ -1,6 +1,6 @@
 """Every command on a cohort reads its tables by one path, so each sees what the others see."""
 
-from datetime import date, timedelta
+from datetime import date
 
 import numpy as np
 import polars as pl
@@ -131,11 +131,13 @@ def test_keys_in_the_fit_s_text_option_stay_as_typed():
 
 
 def test_new_dates_are_read_in_the_fit_s_format(tmp_path):
-    days = [date(2000, 1, 1) + timedelta(31 * month) for month in range(25)]
+    days = [date(2000 + month // 12, 1 + month % 12, 2) for month in range(25)]  # day and month could be either way
     dated = PEOPLE.with_columns(pl.Series(days).gather(PEOPLE[n].cast(int) - 2000).alias(n) for n in ("start", "stop"))
-    dated.with_columns(pl.col("start", "stop").dt.strftime("%Y%m%d")).write_csv(path := tmp_path / "people.csv")
-    fit = coxpois.fit(path, formula="x", date_format="%Y%m%d")
-    assert_close(fit.predict(path)["cumhaz"], fit.predict(dated)["cumhaz"])
+    dated.with_columns(pl.col("start", "stop").dt.strftime("%d/%m/%Y")).write_csv(path := tmp_path / "people.csv")
+    fit = coxpois.fit(path, formula="x", date_format="%d/%m/%Y")
+    dated.write_csv(iso := tmp_path / "iso.csv")
+    for table in (path, iso):
+        assert_close(fit.predict(table)["cumhaz"], fit.predict(dated)["cumhaz"])
 
 
 def run(command, people, text=(), secondary=(), **options):
