@@ -102,7 +102,7 @@ class Store:
 class StoredTable(NormalisedTable):
     """A table of a store. Another process can be sent it, and opens the store for itself."""
 
-    source: "_Blocks"
+    table: "_Blocks"
 
     def __init__(self, blocks: "_Blocks", text: Sequence[str]) -> None:
         super().__init__(blocks, [*blocks.entry.get("text", ()), *text])
@@ -110,9 +110,9 @@ class StoredTable(NormalisedTable):
 
     def between(self, columns: Sequence[str], first: int, end: int) -> pl.DataFrame:
         """Rows first to end, reading only the blocks that hold them."""
-        names, size = self._usable(columns), self.source.entry["block_rows"]
+        names, size = self._usable(columns), self.table.entry["block_rows"]
         self.look_into(names)
-        frames = [self.source.block(names, block) for block in range(first // size, -(-end // size))]
+        frames = [self.table.block(names, block) for block in range(first // size, -(-end // size))]
         return self.normalise(pl.concat(frames, rechunk=False).slice(first % size, end - first))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -120,7 +120,7 @@ class StoredTable(NormalisedTable):
         return vars(self)
 
     def _spellings(self, name: str) -> Iterator[pl.Series]:
-        return self.source.spellings(name)
+        return self.table.spellings(name)
 
 
 class _Blocks(Table):

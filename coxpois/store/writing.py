@@ -76,20 +76,21 @@ def _write_table(
     """Write these columns block by block. Returns the table's entry in the manifest."""
     text: set[str] = set()
     if isinstance(table, NormalisedTable):  # normalised as it is read again, so that importing takes one pass
-        table, text = table.as_read(), table.text
+        table, text = table.table, table.text
     names = list(dict.fromkeys(table.require(name, "the store") for name in wanted))
+    positions = {name: at for at, name in enumerate(names)}
     # A column with a problem keeps its name, type and error message, but no values.
     with uninterrupted():
         group = file.create_group(title)
-        folders = {name: group.create_group(str(at)) for at, name in enumerate(names) if name not in table.problems}
+        folders = {name: group.create_group(str(at)) for name, at in positions.items() if name not in table.problems}
     checksums = np.zeros((-(-table.height // rows), len(names)), np.uint32)
     for block, frame in enumerate(table.batches(list(folders), rows)):
         with uninterrupted():
-            for position, name in ((position, name) for position, name in enumerate(names) if name in folders):
+            for name, folder in folders.items():
                 arrays = store_format.pack(frame[name])
-                checksums[block, position] = store_format.checksum(arrays)
+                checksums[block, positions[name]] = store_format.checksum(arrays)
                 for part, array in arrays.items():
-                    folders[name].create_dataset(f"{block}{part}", data=array)
+                    folder.create_dataset(f"{block}{part}", data=array)
         sink.check()
         progress(f"Reading {table.name}", block * rows + frame.height, table.height)
     provenance = table.provenance()
@@ -105,7 +106,7 @@ def _write_table(
         "columns": [{"name": name, **store_format.describe_type(table.schema[name])} for name in names],
         "problems": {name: text for name, text in table.problems.items() if name in names},
         "labels": {name: dataclasses.asdict(labels) for name, labels in table.labels.items() if name in names},
-        "partial": [name for name in names if table.is_partial(name)],
+        "partial": [name for name in names if name in table.partial],
         "text": [name for name in names if name in text],
         "date_format": table.date_format,
         "fingerprint": table.fingerprint(),

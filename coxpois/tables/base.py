@@ -61,11 +61,6 @@ class Provenance:
     runs: np.ndarray
 
     @classmethod
-    def rows_of(cls, name: str) -> "Provenance":
-        """For a source whose rows are simply numbered from 1."""
-        return cls([("row", name)], np.array([[0, 1, 0]], np.int64))
-
-    @classmethod
     def joined(cls, parts: Sequence["Provenance"], heights: Sequence[int]) -> "Provenance":
         """For tables of these `heights`, stacked in order."""
         sources: list[tuple[str, str]] = []
@@ -122,7 +117,8 @@ class Table(ABC):
         return dict(self.labels.get(name, ColumnLabels()).values)
 
     def provenance(self) -> Provenance:
-        return Provenance.rows_of(self.name)
+        """Unless a subclass knows of lines, the rows are simply numbered from 1."""
+        return Provenance([("row", self.name)], np.array([[0, 1, 0]], np.int64))
 
     def place(self, row: int) -> str:
         """Where a user finds this row (counted from 0), as in 'line 12 of a.csv'."""

@@ -8,13 +8,13 @@ import polars as pl
 from coxpois.errors import InputError, did_you_mean
 from coxpois.messages import listing, warn
 from coxpois.options.groups.reading import Reading
-from coxpois.tables.base import Table
-from coxpois.tables.labels import moved_label
+from coxpois.tables.base import ColumnLabels, Table
 from coxpois.tables.names import fold
 from coxpois.tables.normalised import compact_date
 from coxpois.tables.values import numbers, to_numbers
 
 _MOST_DECIMAL_LEVELS = 10  # a category may have a few levels such as 0.5
+Coding = tuple[str, dict[str, str]]  # a file's name, and its label for each code
 
 
 def refuse_digits_of_dates(table: Table, name: str | None) -> None:
@@ -66,5 +66,44 @@ def check_reading(tables: Sequence[Table], reading: Reading) -> None:
     for first, second in combinations(tables, 2):
         shared = [(name, other) for name in first.labels for other in second.labels if fold(name) == fold(other)]
         for name, other in shared:
-            if moved := moved_label((first.name, first.value_labels(name)), (second.name, second.value_labels(other))):
+            if moved := _moved_label((first.name, first.value_labels(name)), (second.name, second.value_labels(other))):
                 warn(f"In column '{name}', {moved}. Tables are linked by their codes, so recode one if this is a key.")
+
+
+def joined_labels(column: str, files: Sequence[tuple[str, ColumnLabels]]) -> tuple[ColumnLabels, str | None]:
+    """The labels of all these files, the first preferred, and an error message if a label has changed its code."""
+    codings: list[Coding] = []
+    for name, labels in files:
+        if all(labels.values != values for _, values in codings):
+            codings.append((name, labels.values))
+    pairs = list(combinations(codings, 2))
+    variable = next((labels.variable for _, labels in files if labels.variable), None)
+    joined = ColumnLabels(variable, {code: label for _, values in reversed(codings) for code, label in values.items()})
+    if moved := next(filter(None, (_moved_label(*pair) for pair in pairs)), None):
+        return joined, f"The value labels of '{column}' disagree: {moved}. Recode it alike in every file."
+    if reworded := next(filter(None, (_reworded(*pair) for pair in pairs)), None):
+        warn(f"The value labels of '{column}' differ: {reworded}. They are read as one code; if they are not, recode.")
+    return joined, None
+
+
+def _moved_label(first: Coding, second: Coding) -> str | None:
+    """Words for the labels that have one code in the first file and another in the second."""
+    (name, values), (other_name, others) = first, second
+    other_code = {fold(label): code for code, label in others.items()}
+    shared = {fold(label) for code, label in values.items() if fold(others.get(code, "")) == fold(label)}
+    moved = [
+        f"'{label}' is {code} in {name} but {other_code[fold(label)]} in {other_name}"
+        for code, label in values.items()
+        if fold(label) in other_code and fold(label) not in shared
+    ]
+    if len(moved) > 5:
+        moved[5:] = [f"and {len(moved) - 5:,} more"]
+    return "; ".join(moved) or None
+
+
+def _reworded(first: Coding, second: Coding) -> str | None:
+    (name, values), (other_name, others) = first, second
+    for code, label in values.items():
+        if fold(others.get(code, label)) != fold(label):
+            return f"{code} is '{label}' in {name} but '{others[code]}' in {other_name}"
+    return None

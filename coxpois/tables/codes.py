@@ -1,6 +1,6 @@
 """Codes made of digits, such as zip codes, which lose their leading zeros in a program that takes them for numbers."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 
 import polars as pl
 
@@ -85,8 +85,7 @@ def _longest_spellings(where: str, values: Callable[[], Iterable[pl.Series]]) ->
 
 
 def _gathered(values: Callable[[], Iterable[pl.Series]], wanted: Callable[[pl.Series], pl.Series]) -> pl.Series:
-    pieces: Iterator[pl.Series] = (text.filter(wanted(text)).unique() for text in values())
-    return pl.concat(pieces).unique()
+    return pl.concat(text.filter(wanted(text)).unique() for text in values()).unique()
 
 
 class CodeMatcher:

@@ -74,7 +74,8 @@ def _add_matches(pattern: Path, found: _Found, given: str) -> None:
     for name in map(Path, sorted(set(names))):
         parts = [top.joinpath(*name.parts[: at + 1]) for at in range(len(name.parts))]
         if hidden := next(filter(_is_hidden, parts), None):
-            found.tables += [hidden] if _holds_rows(hidden) else []
+            if _holds_rows(hidden):
+                found.tables.append(hidden)
         else:
             (folders if (top / name).is_dir() else found.paths).append(top / name)
     if "**" not in pattern.parts:  # which has matched their files already

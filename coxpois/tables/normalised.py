@@ -1,56 +1,46 @@
 """The last step of reading any table: one spelling for each code and each number, whatever its source did to them."""
 
-import copy
 from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import polars as pl
 
 from coxpois.message_parts import Message, Private
 from coxpois.messages import warn
 from coxpois.tables import codes, single
-from coxpois.tables.base import BATCH_ROWS, Provenance, Table
+from coxpois.tables.base import Table
 from coxpois.tables.names import fold
 from coxpois.tables.text.dates import COMPACT, parse_dates
 from coxpois.tables.values import is_text, to_labels
+from coxpois.tables.views import View
 
 Normaliser = Callable[[pl.Series], pl.Series]
 
 
-class NormalisedTable(Table):
-    """`source`, with singles as doubles and with codes that lost their zeros made whole.
+class NormalisedTable(View):
+    """A table with singles as doubles and with codes that lost their zeros made whole.
 
     The columns that `text` names are text, and are left as typed. A column is looked into when it is first read.
     """
 
-    def __init__(self, source: Table, text: Collection[str] = ()) -> None:
-        self.source = source
-        self.name, self.height, self.in_memory = source.name, source.height, source.in_memory
-        self.problems, self.partial, self.labels = dict(source.problems), source.partial, dict(source.labels)
-        self.date_format, self.schema = source.date_format, dict(source.schema)
+    def __init__(self, table: Table, text: Collection[str]) -> None:
+        super().__init__(table, dict(table.schema))
         folded = set(map(fold, text))
         self.text = {name for name in self.schema if fold(name) in folded}
         self._normalisers: dict[str, Normaliser | None] = {}
-        for name, dtype in source.schema.items():
-            if name in self.text:
-                self.schema[name], self._normalisers[name] = (
-                    (dtype, None) if is_text(dtype) else (pl.String(), to_labels)
-                )
+        for name, dtype in table.schema.items():
+            if name in self.text and is_text(dtype):
+                self._normalisers[name] = None
+            elif name in self.text:
+                self.schema[name], self._normalisers[name] = pl.String(), to_labels
             elif dtype == pl.Float32:
                 self.schema[name], self._normalisers[name] = pl.Float64(), single.restored
             elif isinstance(dtype, pl.Enum):
                 self._normalise_levels(name, dtype.categories)
 
-    def as_read(self) -> "NormalisedTable":
-        """The same table with the source's own values, which take no pass to look into."""
-        table = copy.copy(self)
-        table.schema, table._normalisers = dict(self.source.schema), dict.fromkeys(self.schema)
-        return table
-
     def pieces(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
         self.look_into(columns)
-        return map(self.normalise, self.source.pieces(columns, rows))
+        return map(self.normalise, self.table.pieces(columns, rows))
 
     def normalise(self, frame: pl.DataFrame) -> pl.DataFrame:
         changed = [normaliser(frame[name]) for name in frame.columns if (normaliser := self._normalisers[name])]
@@ -59,30 +49,21 @@ class NormalisedTable(Table):
     def look_into(self, columns: Sequence[str]) -> None:
         """Decide what each of these columns needs."""
         names = [name for name in columns if name not in self._normalisers]
-        for sample in self.source.first_look(names) if names else ():
+        for sample in self.table.first_look(names) if names else ():
             name, normaliser = sample.name, None
             if sample.dtype.is_numeric() or sample.dtype == pl.String:
                 self._warn_of_dates(sample)
             if sample.dtype == pl.Float64 and single.is_widened(sample):
                 normaliser = single.restored
             elif sample.dtype == pl.String and self.height and codes.has_codes(sample):
-                sound = codes.have_one_length(frame[name] for frame in self.source.batches([name], BATCH_ROWS))
+                sound = codes.have_one_length(frame[name] for frame in self.table.batches([name]))
                 spellings = {} if sound else codes.respellings(self._where(name), partial(self._spellings, name))
                 normaliser = partial(_respelt, spellings, pl.String()) if spellings else None
             self._normalisers[name] = normaliser
 
-    def is_blank(self, name: str) -> bool:
-        return self.source.is_blank(name)
-
-    def provenance(self) -> Provenance:
-        return self.source.provenance()
-
-    def fingerprint(self) -> dict[str, Any]:
-        return self.source.fingerprint()
-
     def _spellings(self, name: str) -> Iterator[pl.Series]:
         """A text column in pieces. Repeats may be left out."""
-        for frame in self.source.batches([name], BATCH_ROWS):
+        for frame in self.table.batches([name]):
             yield frame[name].unique()
 
     def _normalise_levels(self, name: str, levels: pl.Series) -> None:

@@ -163,7 +163,7 @@ class TypedTable(Table):
 
 
 def _could_be_dates(first: pl.Series) -> bool:
-    """From a column's first few values. ColumnLabels such as 'level 12' pass the quick test, but not the true one."""
+    """From a column's first few values. Labels such as 'level 12' pass the quick test, but not the true one."""
     if not any(map(looks_like_date, first)):
         return False
     inference = TypeInference(None, dates_only=True)

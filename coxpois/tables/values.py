@@ -46,6 +46,12 @@ def to_labels(series: pl.Series) -> pl.Series:
     return series.cast(pl.String)
 
 
+def to_factor(levels: pl.Series, codes: pl.Series) -> pl.Series:
+    """The Enum whose values are at the positions `codes` among the texts `levels`. A blank level is missing."""
+    levels = levels.str.strip_chars().replace("", None)
+    return levels.cast(pl.Enum(levels.drop_nulls().unique(maintain_order=True))).gather(codes)
+
+
 def common_key(dtypes: Sequence[pl.DataType], exact: bool = False) -> Callable[[pl.Series], pl.Series]:
     """A function that puts key columns of these types in one comparable form.
 

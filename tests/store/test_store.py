@@ -141,7 +141,7 @@ def test_an_interrupt_leaves_the_earlier_store(path):
     def interrupt():
         raise KeyboardInterrupt
 
-    table.fingerprint = interrupt
+    table.table.fingerprint = interrupt
     with pytest.raises(KeyboardInterrupt):
         write_store(path, table, [], rows=2)
     assert_intact_and_alone(path)
@@ -173,7 +173,7 @@ def test_a_full_disk_leaves_the_earlier_store(path):
 
 @posix_only
 def test_what_a_kill_leaves_is_private_refused_and_removed_by_the_next_run(path):
-    overwrite_in_a_process(path, "table.fingerprint = lambda: os.kill(os.getpid(), 9)")
+    overwrite_in_a_process(path, "table.table.fingerprint = lambda: os.kill(os.getpid(), 9)")
     (draft,) = path.parent.glob(".*.unfinished")
     assert draft.stat().st_mode & 0o777 == path.stat().st_mode & 0o777 == 0o600
     with pytest.raises(InputError, match="unfinished"):

@@ -18,7 +18,7 @@ from coxpois.runtime.threads import for_each
 from coxpois.tables.base import Table
 from coxpois.tables.files import first_line
 from coxpois.tables.typed import TypedTable
-from coxpois.tables.values import to_labels
+from coxpois.tables.values import to_factor, to_labels
 
 
 def open_frame(source: Any, reading: Reading, label: str) -> Table:
@@ -125,10 +125,7 @@ def _from_pandas_column(column: Any) -> pl.Series:
     if dtype.name == "category":
         values = _from_pandas_column(dtype.categories.to_series())
         codes = pl.Series(column.cat.codes.to_numpy()).cast(pl.Int64).replace(-1, None)
-        if values.dtype.is_temporal():
-            return values.gather(codes)
-        levels = to_labels(values).str.strip_chars().replace("", None)
-        return levels.cast(pl.Enum(levels.drop_nulls().unique(maintain_order=True))).gather(codes)
+        return values.gather(codes) if values.dtype.is_temporal() else to_factor(to_labels(values), codes)
     if getattr(dtype, "tz", None) is not None:
         return _from_pandas_column(column.dt.tz_convert(None))
     if isinstance(dtype, np.dtype) and dtype.kind in "mM":

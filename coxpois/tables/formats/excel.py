@@ -17,7 +17,7 @@ from coxpois.tables.values import to_labels, to_numbers
 _LATEST_DURATION = 2000  # a column with no earlier year would hold only durations of over a century
 
 
-def open_workbook(file: File, reading: Reading, sheet: str | None = None) -> TextTable:
+def open_workbook(file: File, reading: Reading, sheet: str | None) -> TextTable:
     """`sheet` comes from 'book.xlsx#sheet'; it overrides --sheet, which applies to every workbook of the run."""
     fastexcel = import_extra("fastexcel", "excel", file.name)
     logging.getLogger("fastexcel").setLevel(logging.ERROR)  # it would warn of each blank cell whose type it guesses

@@ -12,7 +12,7 @@ from coxpois.messages import listing, note
 from coxpois.options.groups.reading import Reading
 from coxpois.tables import single
 from coxpois.tables.base import ColumnLabels, Provenance, Table
-from coxpois.tables.labels import joined_labels
+from coxpois.tables.checks import joined_labels
 from coxpois.tables.names import fold, tidy_name
 from coxpois.tables.text.infer_types import TypeInference, as_typed, warn_of_merged_codes
 from coxpois.tables.text.reader import TextTable
@@ -36,7 +36,7 @@ class MultiFileTable(Table):
         columns, self._names = _matched_names(parts)
         self._precisions: dict[str, list[Callable[[pl.Series], pl.Series] | None]] = {}
         self._code_widths: dict[str, int] = {}
-        self.schema, self.problems, self.labels = {}, {}, {}
+        self.schema, self.problems = {}, {}
         for column in columns:
             self._choose_type(column)
         self._partitions = {self.find(key) or key: each for key, each in _partitions(parts, reading).items()}
@@ -61,8 +61,8 @@ class MultiFileTable(Table):
         if column not in self._names[at]:
             return self._cast(column, self._partitions[column].new_from_index(at, frame.height), self._parts[at])
         series = frame[self._names[at][column]]
-        if column in self._precisions and (mend := self._precisions[column][at]):
-            series = mend(series)
+        if column in self._precisions and (convert := self._precisions[column][at]):
+            series = convert(series)
         return self._cast(column, series, self._parts[at])
 
     def _having(self, column: str) -> list[tuple[Table, str]]:
@@ -108,12 +108,11 @@ class MultiFileTable(Table):
                 samples[name].append(head[own[name]] if name in own else pl.Series([], dtype=pl.Float64))
         for name, of_parts in samples.items():
             singles = [sample.dtype == pl.Float32 or single.is_widened(sample) for sample in of_parts]
-            lost = [
-                single.lost_digits(single.restored(s) if own else s) for s, own in zip(of_parts, singles, strict=True)
-            ]
-            self._precisions[name] = [
-                single.as_single if any(lost) and len(lost) > 1 else single.restored if own else None for own in singles
-            ]
+            restored = [single.restored(each) if own else each for each, own in zip(of_parts, singles, strict=True)]
+            if len(restored) > 1 and any(map(single.lost_digits, restored)):
+                self._precisions[name] = [single.as_single for _ in singles]
+            else:
+                self._precisions[name] = [single.restored if own else None for own in singles]
 
     def _choose_type(self, column: str) -> None:
         """Give the column one type for all the files, and take over any file's problem with it."""
@@ -121,7 +120,8 @@ class MultiFileTable(Table):
         holders = [(part, name) for part, name in everywhere if part.height and not part.is_blank(name)] or everywhere
         dtypes = [part.schema[name] for part, name in holders]
         self.schema[column] = dtype = _common_type(dtypes)
-        dated, numbered = ([part.name for part, name in holders if test(part.schema[name])] for test in _DATE_OR_NUMBER)
+        dated = [part.name for part, name in holders if part.schema[name].is_temporal()]
+        numbered = [part.name for part, name in holders if part.schema[name].is_numeric()]
         if dated and numbered:
             self.problems[column] = (
                 f"Column '{column}' holds dates in {dated[0]} but numbers in {numbered[0]}. Write it alike in both."
@@ -166,9 +166,6 @@ class MultiFileTable(Table):
                 f"in the other files of {self.name}. Save it as text in all of them."
             )
         return cast
-
-
-_DATE_OR_NUMBER = (lambda dtype: dtype.is_temporal(), lambda dtype: dtype.is_numeric())
 
 
 def _matched_names(parts: Sequence[Table]) -> tuple[list[str], list[dict[str, str]]]:

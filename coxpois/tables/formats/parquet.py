@@ -2,7 +2,8 @@
 
 import importlib.util
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import polars as pl
@@ -38,7 +39,9 @@ class ColumnarTable(TypedTable):
 
     def raw(self, columns: list[str], rows: int) -> Iterator[pl.DataFrame]:
         if self._by_pyarrow:
-            yield from self._arrow_batches(columns)
+            self._file.check_unchanged()
+            with self._file.reading(self._kind):
+                yield from map(pl.DataFrame, _pyarrow_batches(self._file, columns))
             return
         rows *= -(-_FEWEST_ROWS // rows)
         groups = [[name] for name in columns] if self._column_by_column else [columns]
@@ -51,15 +54,6 @@ class ColumnarTable(TypedTable):
 
     def fingerprint(self) -> dict[str, Any]:
         return self._file.fingerprint()
-
-    def _arrow_batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
-        import pyarrow.ipc
-
-        self._file.check_unchanged()
-        with self._file.reading(self._kind), open(self._file.path, "rb") as handle:
-            reader = pyarrow.ipc.open_file(handle)
-            for at in range(reader.num_record_batches):
-                yield pl.DataFrame(reader.get_batch(at).select(columns))
 
     def _declare_orders(self, declared: pl.Schema) -> None:
         """polars drops the order of a pandas or R category, and reads one of numbers as plain numbers."""
@@ -77,23 +71,33 @@ class ColumnarTable(TypedTable):
                 self.declare_order(name, to_labels(levels.sort()).drop_nulls().to_list())
 
     def _read_orders(self, declared: pl.Schema) -> None:
-        import pyarrow.ipc
-        import pyarrow.parquet
+        with _pyarrow_reader(self._file) as reader:
+            names = arrow_categories(reader.schema_arrow if self._parquet else reader.schema)
+        for name in names:
+            if declared[name] != pl.Enum and not declared[name].is_temporal():
+                self.declare_order(name, arrow_levels(batch[name] for batch in _pyarrow_batches(self._file, [name])))
 
-        with open(self._file.path, "rb") as handle:
-            if self._parquet:
-                reader = pyarrow.parquet.ParquetFile(handle)
-            else:
-                indexed = self._file.magic.startswith(ARROW_MAGIC)
-                reader = pyarrow.ipc.open_file(handle) if indexed else pyarrow.ipc.open_stream(handle).read_all()
-            for name in arrow_categories(reader.schema_arrow if self._parquet else reader.schema):
-                if declared[name] != pl.Enum and not declared[name].is_temporal():
-                    self.declare_order(name, arrow_levels(batch[name] for batch in self._batches(reader, name)))
 
-    def _batches(self, reader: Any, name: str) -> Iterable[Any]:
-        if self._parquet:
-            return reader.iter_batches(_LEVEL_ROWS, columns=[name])
-        return map(reader.get_batch, range(reader.num_record_batches)) if hasattr(reader, "get_batch") else [reader]
+@contextmanager
+def _pyarrow_reader(file: File) -> Iterator[Any]:
+    import pyarrow.ipc
+    import pyarrow.parquet
+
+    with open(file.path, "rb") as handle:
+        if file.magic.startswith(PARQUET_MAGIC):
+            yield pyarrow.parquet.ParquetFile(handle)
+        else:
+            yield (pyarrow.ipc.open_file if file.magic.startswith(ARROW_MAGIC) else pyarrow.ipc.open_stream)(handle)
+
+
+def _pyarrow_batches(file: File, columns: list[str]) -> Iterator[Any]:
+    with _pyarrow_reader(file) as reader:
+        if file.magic.startswith(PARQUET_MAGIC):
+            yield from reader.iter_batches(_LEVEL_ROWS, columns=columns)
+        else:
+            indexed = file.magic.startswith(ARROW_MAGIC)
+            for batch in map(reader.get_batch, range(reader.num_record_batches)) if indexed else reader:
+                yield batch.select(columns)
 
 
 def _scan(file: File) -> pl.LazyFrame:
@@ -101,11 +105,11 @@ def _scan(file: File) -> pl.LazyFrame:
         return pl.scan_parquet(file.path, glob=False, hive_partitioning=False)
     if file.magic.startswith(ARROW_MAGIC):
         return pl.scan_ipc(file.path, glob=False, hive_partitioning=False)
-    with open(file.path, "rb") as handle:  # the stream form has no index, so it is read whole
-        if _needs_pyarrow(file):
-            import pyarrow.ipc
-
-            return pl.DataFrame(pyarrow.ipc.open_stream(handle).read_all()).lazy()
+    # The stream form has no index, so it is read whole.
+    if _needs_pyarrow(file):
+        with _pyarrow_reader(file) as reader:
+            return pl.DataFrame(reader.read_all()).lazy()
+    with open(file.path, "rb") as handle:
         return pl.read_ipc_stream(handle).lazy()
 
 
@@ -113,11 +117,10 @@ def _needs_pyarrow(file: File) -> bool:
     """In an Arrow file from pandas, a missing category has the index -1, which polars cannot read."""
     if importlib.util.find_spec("pyarrow") is None:
         return False
-    import pyarrow.ipc
+    import pyarrow
 
-    with open(file.path, "rb") as handle:
-        opener = pyarrow.ipc.open_file if file.magic.startswith(ARROW_MAGIC) else pyarrow.ipc.open_stream
-        types = opener(handle).schema.types
+    with _pyarrow_reader(file) as reader:
+        types = reader.schema.types
     return any(pyarrow.types.is_dictionary(each) and pyarrow.types.is_signed_integer(each.index_type) for each in types)
 
 

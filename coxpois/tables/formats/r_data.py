@@ -14,7 +14,7 @@ from coxpois.runtime.decoding import decoded
 from coxpois.tables.base import ColumnLabels
 from coxpois.tables.files import File, import_extra
 from coxpois.tables.formats.dataframes import FrameTable
-from coxpois.tables.values import to_labels
+from coxpois.tables.values import to_factor, to_labels
 
 _LATIN1, _UTF8 = 1 << 2, 1 << 3  # a string's flags
 _UNITS_PER_DAY = {"secs": 86_400, "mins": 1440, "hours": 24, "days": 1, "weeks": 1 / 7}
@@ -71,8 +71,7 @@ class RTable(FrameTable):
             return None
         classes = self._words(attributes.get("class"))
         if "factor" in classes:
-            levels = pl.Series(self._words(attributes["levels"]), dtype=pl.String).str.strip_chars().replace("", None)
-            return levels.cast(pl.Enum(levels.drop_nulls().unique(maintain_order=True))).gather(series - 1)
+            return to_factor(pl.Series(self._words(attributes["levels"]), dtype=pl.String), series - 1)
         if "integer64" in classes:  # the bits of integers, kept in doubles
             return pl.Series(item.value.astype(np.float64).view(np.int64)).replace(_NO_INTEGER64, None)
         if "Date" in classes and (series == series.floor()).all():

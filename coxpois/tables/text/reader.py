@@ -27,7 +27,7 @@ from coxpois.tables.text.infer_types import (
     warn_of_merged_codes,
 )
 from coxpois.tables.text.numbers import MISSING
-from coxpois.tables.text.records import Records, TextChunk
+from coxpois.tables.text.records import RecordReader, TextChunk
 from coxpois.tables.text.sniff import SAMPLE_LINES, find_heading
 
 
@@ -46,7 +46,7 @@ class TextTable(Table):
         lines = (line.decode() for block in blocks() for line in io.BytesIO(block))
         heading = find_heading(self.name, list(itertools.islice(lines, SAMPLE_LINES)), None if sheet is None else ",")
         self._width = len(heading.names)
-        self._records = Records(self.name, blocks, heading)
+        self._records = RecordReader(self.name, blocks, heading)
         self._positions, self._duplicates = name_columns(self.name, heading.names)
         text = set(map(fold, reading.text))
         self._as_typed = {at for name, at in self._positions.items() if fold(name) in text}
@@ -64,10 +64,8 @@ class TextTable(Table):
         in_this_file = list(self.inferences.values())
         alike = [file for file in files if file._records.separator == self._records.separator]
         in_all_files = [inference for file in alike for inference in file.inferences.values()]
-        decimal_marks, orders = (
-            evident_decimal_marks(in_this_file) or evident_decimal_marks(in_all_files),
-            evident_date_orders(in_this_file) or evident_date_orders(in_all_files),
-        )
+        decimal_marks = evident_decimal_marks(in_this_file) or evident_decimal_marks(in_all_files)
+        orders = evident_date_orders(in_this_file) or evident_date_orders(in_all_files)
         self._conversions = dict.fromkeys(self._positions, Conversion(pl.String(), as_typed))
         self.problems = dict(self._duplicates)
         for name, inference in self.inferences.items():

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from coxpois.errors import InputError
+from coxpois.messages import count
 from coxpois.tables.names import fold
 from coxpois.tables.text.numbers import is_numeral
 from coxpois.tables.text.sniff import SPACES, Heading, Record, filled, split_records
@@ -30,7 +31,7 @@ class TextChunk:
     lines: np.ndarray
 
 
-class Records:
+class RecordReader:
     """Reads the rows below the heading, and records the lines that it skips: comments, footers, totals."""
 
     def __init__(self, name: str, blocks: Callable[[], Iterator[bytes]], heading: Heading) -> None:
@@ -172,7 +173,7 @@ class Records:
         shown = self._heading.separator.join(cells)
         shown = shown if len(shown) <= 60 else shown[:57] + "..."
         return InputError(
-            f"Line {line} of {self.name} has {len(cells)} field{'s' * (len(cells) != 1)}, "
+            f"Line {line} of {self.name} has {count(len(cells), 'field')}, "
             f"but there are {self._named} column names: {shown!r}. {cure}"
         )
 

@@ -53,7 +53,7 @@ def filled(cells: Sequence[str]) -> int:
     return sum(1 for cell in cells if cell.strip())
 
 
-def find_heading(name: str, lines: list[str], separator: str | None = None) -> Heading:
+def find_heading(name: str, lines: list[str], separator: str | None) -> Heading:
     """The separator, the column names and the number of lines above the rows, from a file's first lines."""
     if lines and (declared := re.fullmatch(r'"?sep=([\t;,|:])"?\s*', lines[0], re.IGNORECASE)):
         separator, lines = declared[1], ["\n", *lines[1:]]
