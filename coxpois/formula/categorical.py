@@ -9,7 +9,7 @@ import polars as pl
 
 from coxpois.errors import InputError, did_you_mean
 from coxpois.formula.ast import Node
-from coxpois.formula.evaluate import Evaluator
+from coxpois.formula.evaluate import FactorEvaluator
 from coxpois.formula.limits import MOST_LEVELS, BadValue, first_and_count, shorten
 from coxpois.tables.values import is_text, to_labels, to_numbers
 
@@ -30,7 +30,7 @@ class Categorical:
         return [f"{self.name}[{mark}{self.levels[code]}]" for code in self._kept(reduced)]
 
     def columns(self, frame: pl.DataFrame, reduced: bool) -> list[np.ndarray]:
-        series = Evaluator(self.name, frame).series(self.expression)
+        series = FactorEvaluator(self.name, frame).series(self.expression)
         codes = _codes(series, self.levels)
         if len(codes) and codes.min() < 0:
             position, count = first_and_count(codes < 0)
@@ -67,7 +67,7 @@ def learn_levels(name: str, node: Node, frames: Frames, declared: Sequence[Any] 
     seen: pl.Series | None = None
     typos = _Typos(name)
     for frame, counts in frames:
-        series = Evaluator(name, frame).series(node)
+        series = FactorEvaluator(name, frame).series(node)
         distinct = series.unique()
         if bare and node.op == "column" and series.dtype == pl.String:
             typos.add(frame, series, distinct, counts)
@@ -162,8 +162,7 @@ def _codes(series: pl.Series, levels: Sequence[str]) -> np.ndarray:
     if series.dtype == pl.String:
         return series.cast(pl.Enum(levels), strict=False).to_physical().cast(pl.Int16).fill_null(-1).to_numpy()
     if isinstance(series.dtype, pl.Enum):
-        code_of = {level: code for code, level in enumerate(levels)}
-        table = np.array([code_of.get(label, -1) for label in series.dtype.categories], dtype=np.int16)
+        table = _codes_of_labels(series.dtype.categories.to_list(), levels, by_value=False)
         return table.take(series.to_physical().to_numpy())
     distinct = series.unique()
     table = _codes_of_labels(_labels(distinct), levels, by_value=not is_text(series.dtype))

@@ -32,7 +32,7 @@ def _holds_text(value: Value) -> bool:
     return isinstance(value, str) or (isinstance(value, pl.Series) and is_text(value.dtype))
 
 
-class Evaluator:
+class FactorEvaluator:
     """Evaluates the parts of the factor called `name` on one frame."""
 
     def __init__(self, name: str, frame: pl.DataFrame) -> None:
@@ -152,7 +152,10 @@ class Evaluator:
             parsed = text.str.to_date("%Y-%m-%d", strict=False) if other.dtype.is_temporal() else text
             number = to_numbers(parsed)[0]
             return value if number is None else np.asarray(number)
-        return _as_stored(value, other) if value.ndim == 0 else value
+        if value.ndim == 0 and other.dtype == pl.Float32:  # else a stored 0.1 would exceed the constant 0.1
+            with np.errstate(over="ignore"):
+                return value.astype(np.float32).astype(np.float64)
+        return value
 
     def _where(self, flags: np.ndarray, yes: Value, no: Value) -> Value:
         if not (_holds_text(yes) and _holds_text(no)):
@@ -165,11 +168,3 @@ class Evaluator:
             value = restored(value)
         numbers = np.broadcast_to(self._without_nan(node, value), self.frame.height)
         return Cut(list(breaks), labels, right).values(pl.Series(numbers))
-
-
-def _as_stored(constants: np.ndarray, column: Value) -> np.ndarray:
-    """In single precision, a stored 0.1 exceeds the constant 0.1 unless the constant is rounded too."""
-    if isinstance(column, pl.Series) and column.dtype == pl.Float32:
-        with np.errstate(over="ignore"):
-            return constants.astype(np.float32).astype(np.float64)
-    return constants

@@ -11,6 +11,7 @@ from coxpois.formula.arguments import Unusable, checked
 from coxpois.formula.ast import ARITHMETIC, CURVES, FUNCTIONS, SETTINGS, Node, column, constant
 from coxpois.formula.lexer import Token
 from coxpois.formula.limits import MOST_NESTING, shorten
+from coxpois.messages import count
 from coxpois.tables.names import Names
 
 _OPERATORS = {
@@ -184,7 +185,7 @@ class _Reader:
             return self._with_settings(name, tree)
         wanted = ARITHMETIC[name][1] if name in ARITHMETIC else 3 if name == "where" else 1
         if tree.keywords or len(tree.args) != wanted:
-            raise Unusable(f"{name} takes {wanted} unnamed argument{'s' * (wanted > 1)}")
+            raise Unusable(f"{name} takes {count(wanted, 'unnamed argument')}")
         if name == "Q":
             return column(self.names.require(str(self._literal(tree.args[0]))))
         args = tuple(self.read(arg) for arg in tree.args)

@@ -10,7 +10,7 @@ import polars as pl
 from coxpois.errors import InputError, did_you_mean
 from coxpois.formula.ast import CURVES, SCALINGS, Node, column, constant
 from coxpois.formula.categorical import Categorical, Frames, learn_levels
-from coxpois.formula.evaluate import Evaluator
+from coxpois.formula.evaluate import FactorEvaluator
 from coxpois.formula.expand_terms import full_rank_parts
 from coxpois.formula.limits import MOST_COLUMNS, BadValue, shorten
 from coxpois.formula.model_spec import Coded, Encoding
@@ -59,7 +59,7 @@ def design_matrix(
     formula = parse(text, frame.columns)
     for name in formula.variables:
         if frame.schema[name].is_float():
-            Evaluator(name, frame).floats(column(name))
+            FactorEvaluator(name, frame).floats(column(name))
     encoding = learn(formula, lambda _: [(frame, None)], reference, frame.schema)
     return encoding, encoding.matrix(frame)
 
@@ -112,7 +112,7 @@ class _Learner:
             rows = 0
             for frame, counts in self._frames(node):
                 try:
-                    values = Evaluator(name, frame).floats(node)
+                    values = FactorEvaluator(name, frame).floats(node)
                 except BadValue as bad:  # read on, to count them all
                     first, rows = first or bad, rows + bad.count
                 else:

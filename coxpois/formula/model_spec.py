@@ -14,7 +14,7 @@ import polars as pl
 from coxpois.errors import InputError
 from coxpois.formula.ast import Node, as_tuples
 from coxpois.formula.categorical import Categorical
-from coxpois.formula.evaluate import Evaluator
+from coxpois.formula.evaluate import FactorEvaluator
 from coxpois.formula.expand_terms import Part
 from coxpois.formula.splines import Numeric, PenalisedSpline, Polynomial, Spline
 
@@ -23,8 +23,7 @@ FORMAT_VERSION = 1
 # A factor once its coding is fixed. Each has `names(reduced)` and `columns(frame, reduced)`, one (rows,) array a name;
 # `reduced` drops a categorical factor's reference level. Saved fits hold these class and field names: keep them.
 Coded = Numeric | Categorical | Polynomial | Spline
-_KINDS: dict[str, Any] = {"Numeric": Numeric, "Categorical": Categorical, "Polynomial": Polynomial, "Spline": Spline}
-_KINDS["PenalisedSpline"] = PenalisedSpline
+_KINDS = {kind.__name__: kind for kind in (Numeric, Categorical, Polynomial, Spline, PenalisedSpline)}
 T = TypeVar("T")
 
 
@@ -107,13 +106,10 @@ class Encoding:
     @property
     def levels(self) -> dict[str, tuple[str, ...]]:
         """The levels of each variable that is used as categories."""
-        return {factor.expression.value: factor.levels for factor in self._categorical_columns()}
+        factors = [factor for term in self.terms for factor in term.factors if isinstance(factor, Categorical)]
+        return {factor.expression.value: factor.levels for factor in factors if factor.expression.op == "column"}
 
-    def _categorical_columns(self) -> Iterator[Categorical]:
-        factors = (factor for term in self.terms for factor in term.factors)
-        return (factor for factor in factors if isinstance(factor, Categorical) and factor.expression.op == "column")
-
-    def encode(self, frame: pl.DataFrame, terms: Iterable[EncodedTerm | int] | None = None) -> list[np.ndarray]:
+    def encode(self, frame: pl.DataFrame, terms: Iterable[EncodedTerm] | None = None) -> list[np.ndarray]:
         """One array for each column of these terms (all by default); the frame needs only their variables.
 
         Indicators are bool. A plain numeric column is the frame's own memory, in its own dtype. Do not write to them.
@@ -127,8 +123,7 @@ class Encoding:
             return known[key]
 
         columns = []
-        for chosen in self.terms if terms is None else terms:
-            term = chosen if isinstance(chosen, EncodedTerm) else self.terms[chosen]
+        for term in self.terms if terms is None else terms:
             for part in term.parts:
                 for arrays in _combinations([columns_of(term.factors[i], reduced) for i, reduced in part]):
                     columns.append(arrays[0] if len(arrays) == 1 else _product(term, frame, arrays))
@@ -180,7 +175,7 @@ def _product(term: EncodedTerm, frame: pl.DataFrame, arrays: tuple[np.ndarray, .
         return reduce(np.logical_and, arrays)
     with np.errstate(all="ignore"):
         values = reduce(lambda a, b: np.multiply(a, b, dtype=np.float64), arrays)
-    return Evaluator(term.name, frame).finite(Node("*", tuple(f.expression for f in term.factors)), values)
+    return FactorEvaluator(term.name, frame).finite(Node("*", tuple(f.expression for f in term.factors)), values)
 
 
 def _dump(factor: Coded) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import polars as pl
 
 from coxpois.errors import InputError
 from coxpois.formula.ast import Node
-from coxpois.formula.evaluate import Evaluator
+from coxpois.formula.evaluate import FactorEvaluator
 from coxpois.runtime.streaming_quantiles import Distribution, Passes
 
 
@@ -23,7 +23,7 @@ class Numeric:
         return [self.name]
 
     def columns(self, frame: pl.DataFrame, reduced: bool) -> list[np.ndarray]:
-        return [Evaluator(self.name, frame).numbers(self.expression)]
+        return [FactorEvaluator(self.name, frame).numbers(self.expression)]
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Polynomial:
         return [f"{self.name}[{k + bool(self.norms)}]" for k in range(len(self.shifts))]  # as formulaic counts
 
     def columns(self, frame: pl.DataFrame, reduced: bool) -> list[np.ndarray]:
-        evaluator = Evaluator(self.name, frame)
+        evaluator = FactorEvaluator(self.name, frame)
         x = evaluator.floats(self.expression)
         with np.errstate(all="ignore"):
             if self.norms:
@@ -68,7 +68,7 @@ class Spline:
         return [f"{self.name}[{k + 1}]" for k in range(len(self.mixing[0]))]
 
     def columns(self, frame: pl.DataFrame, reduced: bool) -> list[np.ndarray]:
-        evaluator = Evaluator(self.name, frame)
+        evaluator = FactorEvaluator(self.name, frame)
         x = evaluator.floats(self.expression)
         low, high = self.knots[0], self.knots[-1]
         if self.outside == "raise" and (bad := (x < low) | (x > high)).any():
