@@ -90,10 +90,10 @@ class Checkpoint:
                 self._write(arrays)
             except OSError as error:
                 self.written = False  # so that the last good one stays
-                kept = " The last checkpoint is kept: free some space and give --resume." * self.path.exists()
-                raise WriteError(
-                    f"Cannot write in {self.path.parent}: {error.strerror}.{kept or ' Choose another --out.'}"
-                ) from None
+                cure = "Choose another --out."
+                if self.path.exists():
+                    cure = "The last checkpoint is kept: free some space and give --resume."
+                raise WriteError(f"Cannot write in {self.path.parent}: {error.strerror}. {cure}") from None
 
         return save
 

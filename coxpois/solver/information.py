@@ -27,7 +27,7 @@ class ExactInformation(NamedTuple):
     converged: bool
 
 
-class Step(NamedTuple):
+class ConjugateStep(NamedTuple):
     """One step of conjugate gradients. The solution is the sum of the steps' `change`."""
 
     gain: np.ndarray  # what the step adds to columns' (W^-1 - A)^-1 columns
@@ -47,7 +47,7 @@ def solve_leaves(
     algebra: Algebra,
     product: Callable[[np.ndarray], np.ndarray],
     enough: Callable[[np.ndarray], bool],
-) -> Iterator[Step]:
+) -> Iterator[ConjugateStep]:
     """The steps towards (W^-1 - A)^-1 columns, a sweep each, until `enough` accepts residual' W residual."""
     residual = columns.copy()
     search = preimage = image = np.empty((len(effects), 0))  # the directions; W^-1 and W^-1 - A times them
@@ -71,7 +71,7 @@ def solve_leaves(
         lengths = tall.cross(search, residual)
         fall = tall.times(image, lengths)
         residual -= fall
-        yield Step(lengths.T @ lengths, tall.times(search, lengths), tall.times(preimage, lengths) - fall)
+        yield ConjugateStep(lengths.T @ lengths, tall.times(search, lengths), tall.times(preimage, lengths) - fall)
 
 
 def exact_information(

@@ -12,7 +12,7 @@ of the change in x'beta.
 """
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -20,7 +20,7 @@ import numpy as np
 
 from coxpois.errors import CoxpoisError
 from coxpois.options.fit import FitOptions
-from coxpois.random_effects.covariance.level import LevelParameters, Structure
+from coxpois.random_effects.covariance.level import Structure
 from coxpois.random_effects.linalg.matrix_storage import NotDefinite
 from coxpois.random_effects.linalg.tree_solve import Algebra
 from coxpois.random_effects.variance.estimate import Dispersion
@@ -75,14 +75,11 @@ class Picard:
         *,
         diverging: np.ndarray | None = None,
         effects: np.ndarray | None = None,
-        settings: Sequence[LevelParameters] | None = None,
     ) -> None:
-        """`effects` and `settings`, from an earlier solution, give a warm start."""
+        """`effects`, from an earlier solution, give a warm start."""
         self.sweep, self.structure, self.limit = sweep, structure, options.max_iterations
         self.events = np.asarray(sweep.leaf_events, dtype=float)
         self.dispersion = Dispersion(structure, options.dispersion, self.events)
-        if settings is not None:
-            self.dispersion.start_from(settings)
         for level, setting in zip(structure.levels, self.dispersion.settings(), strict=True):
             level.require_symmetric(setting)
         self.beta = self.origin = np.array(beta, dtype=float)
@@ -254,10 +251,8 @@ class Picard:
 
     def _go_to(self, point: np.ndarray) -> None:
         self.point, self.sums = point, None
-        self.beta, self.effects = (
-            self.origin + self.basis @ point[: self.size],
-            np.exp(point[self.size : self.anchors_from - 1]),
-        )
+        self.beta = self.origin + self.basis @ point[: self.size]
+        self.effects = np.exp(point[self.size : self.anchors_from - 1])
         self.dispersion.anchors = point[self.anchors_from :] if len(point) > self.anchors_from else None
 
     def _move_to_trial(self, with_slopes: bool) -> None:
@@ -273,7 +268,7 @@ class Picard:
 
     def _bounds_met(self) -> list[bytes]:
         """Which of the parameters that a whole level shares are at a bound."""
-        return [((x <= a.low) | (x >= a.high)).tobytes() for a, x in self.dispersion.estimates() if len(x) == 1]
+        return [axis.at_bound(x).tobytes() for axis, x in self.dispersion.estimates() if len(x) == 1]
 
     def _estimate(self, totals: LeafTotals, tolerance: float) -> bool:
         try:

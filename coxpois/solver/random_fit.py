@@ -71,12 +71,8 @@ def solve_random(
         run.restore(resume)
     while not run.finished:
         run.step()
-        note(
-            Message(
-                "Random effects, iteration {:.0f}: log likelihood {:.6f}, change {:.1e}".format(*run.history[-1]),
-                code="iteration",
-            )
-        )
+        line = "Random effects, iteration {:.0f}: log likelihood {:.6f}, change {:.1e}".format(*run.history[-1])
+        note(Message(line, code="iteration"))
         if checkpoint is not None:
             checkpoint(run.save())
     run.dispersion.prefer_nuggets()
@@ -138,7 +134,7 @@ def _conclude(run: Picard, options: FitOptions, diverging: np.ndarray | None, wa
         structure=structure,
         settings=settings,
         errors=errors,
-        at_bound={(a.depth, a.name): (x <= a.low) | (x >= a.high) for a, x in run.dispersion.estimates()},
+        at_bound={(axis.depth, axis.name): axis.at_bound(x) for axis, x in run.dispersion.estimates()},
         variance_tests=variance_tests(run.dispersion, totals),
         events=totals.events,
         risk=totals.risk,

@@ -7,7 +7,6 @@ slightly larger value of each gives that slope, and that of the coefficients.
 """
 
 from copy import copy
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -65,10 +64,7 @@ def _equations(run: Picard, settings: list[LevelParameters], axes: list[SearchAx
 
 def _refit(run: Picard, settings: list[LevelParameters], options: FitOptions, diverging: np.ndarray | None) -> Picard:
     """With the variances held at `settings`."""
-    levels = [copy(level) for level in run.structure.levels]
-    for level, setting in zip(levels, settings, strict=True):
-        level.fixed = {"variance": float(setting["variance"][0])}
-    structure = replace(run.structure, levels=tuple(levels))
+    structure = run.structure.holding({depth: float(each["variance"][0]) for depth, each in enumerate(settings)})
     refit = Picard(run.sweep, structure, options, run.beta, diverging=diverging, effects=run.effects)
     refit.directions = copy(run.directions)
     refit.step()

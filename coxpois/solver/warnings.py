@@ -11,7 +11,7 @@ from coxpois.random_effects.variance.estimate import Dispersion
 from coxpois.random_effects.variance.reml import Restricted
 from coxpois.random_effects.variance.totals import LeafTotals
 from coxpois.random_effects.variance.transforms import SearchAxis
-from coxpois.random_effects.variance.uncertainty import Uncertainty
+from coxpois.random_effects.variance.uncertainty import DispersionUncertainty
 
 FEW_EVENTS = 5  # in an average cluster of a level
 _NO_FREEDOM = 0.05
@@ -52,7 +52,11 @@ def runaway(dispersion: Dispersion) -> list[str]:
 
 
 def add_cautions(
-    dispersion: Dispersion, totals: LeafTotals, effects: np.ndarray, uncertainty: Uncertainty, warnings: Warnings
+    dispersion: Dispersion,
+    totals: LeafTotals,
+    effects: np.ndarray,
+    uncertainty: DispersionUncertainty,
+    warnings: Warnings,
 ) -> None:
     structure, settings = dispersion.structure, dispersion.settings()
     for axis, x in dispersion.estimates():

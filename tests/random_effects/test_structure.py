@@ -9,8 +9,9 @@ from coxpois.cohort.cluster_tree import Tree
 from coxpois.errors import InputError
 from coxpois.messages import Warnings
 from coxpois.options.fit import FitOptions
-from coxpois.random_effects.covariance.build import build_structure, check_absorbed, check_options
+from coxpois.random_effects.covariance.build import build_structure
 from coxpois.random_effects.covariance.protocol import Parameter
+from coxpois.random_effects.covariance.validate import check_absorbed, check_options
 from tests.random_effects import dense
 
 CITIES = pl.DataFrame({"city": list("abcd")})

@@ -211,8 +211,9 @@ def test_the_order_of_summation_does_not_show(kinds):
 def test_a_warm_start_and_a_limit_on_iterations():
     case = Case(["nested", "nested"])
     solution = case.solve()
-    warm = {"effects": solution.effects, "settings": solution.settings}
-    again = Picard(case.sweep, case.structure, case.options, solution.beta, **warm).run()
+    again = Picard(case.sweep, case.structure, case.options, solution.beta, effects=solution.effects)
+    again.dispersion.start_from(solution.settings)
+    again.run()
     assert again.converged and len(again.history) < solution.iterations
     assert_allclose(again.beta, solution.beta, rtol=1e-9)
     assert not case.changed(max_iterations=2).solve().converged

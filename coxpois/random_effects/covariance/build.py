@@ -15,16 +15,8 @@ from coxpois.random_effects.covariance.precision import ConditionalAutoregressio
 from coxpois.random_effects.covariance.protocol import Covariance, SparseCovariance
 from coxpois.random_effects.covariance.sizing import check_forms, make_level
 from coxpois.random_effects.covariance.sources import read_geometry, require_weights
-from coxpois.random_effects.covariance.validate import (
-    check_absorbed,
-    check_options,
-    check_tree,
-    for_level,
-    model_option,
-)
+from coxpois.random_effects.covariance.validate import check_options, check_tree, for_level, model_option
 from coxpois.tables.names import fold
-
-__all__ = ["Structure", "build_structure", "check_absorbed", "check_options"]
 
 
 def build_structure(tree: Tree, options: FitOptions, warnings: Warnings) -> Structure:

@@ -62,19 +62,16 @@ def read_locations(source: Any, clusters: pl.DataFrame, reading: Reading, weight
     axes, spherical = _axes(table)
     weight = table.find(weight) if weight else None
     frame = table.read()
-    cluster = match(table, frame, table.require(level, "--locations"), clusters, reading)
+    label = table.require(level, "--locations")
+    cluster = match(table, frame, label, clusters, reading)
     require_all(table.name, clusters, cluster, "Add a row for each.")
     rows = np.flatnonzero(cluster >= 0)
     columns = [*axes, *([weight] if weight else [])]
     values = np.column_stack([filled(table, frame, column, rows) for column in columns])
     kept = values[np.unique(cluster[rows], return_index=True)[1]]
-    refuse(
-        table,
-        rows[(values != kept[cluster[rows]]).any(axis=1)],
-        frame[table.require(level, "--locations")],
-        f"is listed again with other values of {', '.join(columns)}",
-        "Keep one row for each cluster.",
-    )
+    differs = (values != kept[cluster[rows]]).any(axis=1)
+    fault = f"is listed again with other values of {', '.join(columns)}"
+    refuse(table, rows[differs], frame[label], fault, "Keep one row for each cluster.")
     if spherical:
         for column, degrees, limit in zip(axes, values.T, (360, 90), strict=False):
             cure = "Give degrees, or name projected coordinates x and y."
@@ -107,13 +104,8 @@ def read_distances(source: Any, clusters: pl.DataFrame, reading: Reading, weight
         "Distances must be symmetric: make the two equal, or list each pair once.",
     )
     first_row = first_row[low[first_row] != high[first_row]]
-    return Links(
-        table.name,
-        low[first_row],
-        high[first_row],
-        distance[first_row],
-        _weights_from(table, frame, weight, first, clusters),
-    )
+    weights = _weights_from(table, frame, weight, first, clusters)
+    return Links(table.name, low[first_row], high[first_row], distance[first_row], weights)
 
 
 def read_neighbors(

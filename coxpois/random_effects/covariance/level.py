@@ -1,7 +1,8 @@
 """One level's covariance: a model, bound to its clusters."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -195,6 +196,14 @@ class Structure:
     def finest_are_leaves(self) -> bool:
         """Whether the last level's clusters are the leaves, in their order, so that nothing need be gathered."""
         return np.array_equal(self.levels[-1].clusters.of_leaf, np.arange(len(self.home)))
+
+    def holding(self, variances: Mapping[int, float]) -> "Structure":
+        """The same structure, with the variances of the levels at these depths fixed."""
+        levels = list(self.levels)
+        for depth, variance in variances.items():
+            levels[depth] = copy(levels[depth])
+            levels[depth].fixed = levels[depth].fixed | {"variance": variance}
+        return replace(self, levels=tuple(levels))
 
     def independent_part(self, depth: int) -> int | None:
         """The depth of the level's independent part, if any: its own, or one below that acts as its nugget."""

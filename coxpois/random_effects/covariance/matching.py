@@ -35,7 +35,7 @@ def match(table: Table, frame: pl.DataFrame, column: str, clusters: pl.DataFrame
         cluster, candidates = _look_up(*ways[0])
         if (cluster >= 0).any():
             note(f"{table.name} spells {' or '.join(parents)} otherwise, so rows are matched by '{column}' alone.")
-    as_typed = {fold(name) for name in getattr(reading, "text", ())} & {fold(name) for name in [*named, column]}
+    as_typed = {fold(name) for name in reading.text} & {fold(name) for name in [*named, column]}
     if (cluster < 0).any() and not as_typed:
         cluster = _without_zeros(table, frame[column], clusters, ways, cluster)
     refuse(

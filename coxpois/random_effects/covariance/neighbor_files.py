@@ -9,6 +9,7 @@ import polars as pl
 from coxpois.errors import InputError
 from coxpois.messages import count
 from coxpois.options.groups.reading import Reading
+from coxpois.runtime.decoding import utf8_blocks
 from coxpois.tables.base import Table
 from coxpois.tables.open import open_table
 
@@ -16,7 +17,7 @@ from coxpois.tables.open import open_table
 _ENDS = (("from", "to"), ("County GEOID", "Neighbor GEOID"), ("fipscounty", "fipsneighbor"))
 # The Census's file of 2010 has no header, and names a county only on the line of its first neighbor.
 _CENSUS_START = re.compile(rb'(?:\xef\xbb\xbf)?\s*"?[^\t\n]*, [A-Z]{2}"?\t\d+\t[^\t\n]*, [A-Z]{2}"?\t\d+\s')
-_CENSUS_LINE = re.compile(r"[^\t]*\t *(\d*) *\t[^\t]*\t *(\d+)\s*")
+_CENSUS_LINE = re.compile(rb"[^\t]*\t *(\d*) *\t[^\t]*\t *(\d+)\s*")
 
 
 def is_gal(source: Any) -> bool:
@@ -27,7 +28,7 @@ def open_neighbors(source: Any, level: str, reading: Reading) -> tuple[Table, tu
     """A table with a row for each link, and the columns of its two ends."""
     if is_gal(source):
         table = open_table(_read_gal(Path(source), reading), reading, Path(source).name)
-    elif is_census_list(source):
+    elif _is_census_list(source):
         table = open_table(_read_census_list(Path(source)), reading, Path(source).name)
     else:
         table = open_table(source, reading, f"the neighbors of {level}")
@@ -35,7 +36,7 @@ def open_neighbors(source: Any, level: str, reading: Reading) -> tuple[Table, tu
     return table, (table.require(start, "--neighbors"), table.require(end, "--neighbors"))
 
 
-def is_census_list(source: Any) -> bool:
+def _is_census_list(source: Any) -> bool:
     if not isinstance(source, str | Path):
         return False
     try:
@@ -47,8 +48,8 @@ def is_census_list(source: Any) -> bool:
 
 def _read_census_list(path: Path) -> pl.DataFrame:
     """Only the codes are read: the published file has a name that is blank and another that is wrong."""
-    links, county = [], ""
-    for number, line in enumerate(path.read_text(encoding="latin-1").split("\n"), 1):
+    links, county = [], b""
+    for number, line in enumerate(path.read_bytes().splitlines(), 1):
         if not line.strip():
             continue
         if not (codes := _CENSUS_LINE.fullmatch(line)):
@@ -57,16 +58,13 @@ def _read_census_list(path: Path) -> pl.DataFrame:
                 "which may be blank, then a neighbor's, with tabs between. Correct it, or get the file again."
             )
         county = codes[1] or county
-        links.append((county, codes[2]))
+        links.append((county.decode(), codes[2].decode()))
     return pl.DataFrame(links, schema={"from": pl.String, "to": pl.String}, orient="row")
 
 
 def _read_gal(path: Path, reading: Reading) -> pl.DataFrame:
     """A header, then for each area its label, its number of neighbors and their labels."""
-    try:
-        header, _, body = path.read_text(encoding=reading.encoding or "utf-8-sig").strip().partition("\n")
-    except (OSError, UnicodeError, LookupError) as error:
-        raise InputError(f"Cannot read {path}: {error}. Check the path and --encoding.") from None
+    header, _, body = b"".join(utf8_blocks(path, reading.encoding)).decode().strip().partition("\n")
     fields, words, links, areas, at = header.split(), body.split(), [], 0, 0
     while at < len(words):
         size = int(words[at + 1]) if at + 1 < len(words) and words[at + 1].isdecimal() else len(words)

@@ -66,6 +66,9 @@ class SearchAxis:
         """The value, exactly at its bound where the search is at its own."""
         return np.where(x >= self.high, self.parameter.high, np.where(x <= self.low, self.parameter.low, self.value(x)))
 
+    def at_bound(self, x: np.ndarray) -> np.ndarray:
+        return (x <= self.low) | (x >= self.high)
+
     def rate(self, value: float) -> float:
         """The slope of the value in the coordinate."""
         if self.is_variance:

@@ -19,7 +19,7 @@ _FLAT = 1e-6  # an eigenvalue of the scaled information below this is within the
 
 
 @dataclass(frozen=True)
-class Uncertainty:
+class DispersionUncertainty:
     errors: dict[tuple[int, str], float]  # by depth and name, for parameters that are free and off their bounds
     df: np.ndarray | None
     confounded: list[SearchAxis]  # parameters that the data cannot tell apart
@@ -32,7 +32,7 @@ def assess(
     totals: LeafTotals,
     basis: np.ndarray,
     profile: Callable[[float, np.ndarray], float],
-) -> Uncertainty:
+) -> DispersionUncertainty:
     """The coefficients are `basis` times those of the totals.
 
     `profile` gives what the baseline and coefficients leave of a parameter's information at given leaf totals,
@@ -45,7 +45,7 @@ def assess(
         if axis.low < x[0] < axis.high and (axis.is_variance or settings[axis.depth]["variance"][0] > 0)
     ]
     if not axes or any(level.per_parent for level in levels):
-        return Uncertainty({}, None, [])
+        return DispersionUncertainty({}, None, [])
     slopes = slopes_along(dispersion.structure, settings, axes)
     likelihood = Restricted(algebra, totals)
     if dispersion.method == "gamma":
@@ -61,7 +61,7 @@ def assess(
     level = np.array([likelihood.level_slope(*slope) for slope in slopes])
     level_df = 2 / float(np.clip(level @ covariance @ level, 2 / _MOST_DF, 2))
     confounded = [axis for i, axis in enumerate(axes) if not known[i]]
-    return Uncertainty(errors, np.clip(df, 1, _MOST_DF), confounded, level_df)
+    return DispersionUncertainty(errors, np.clip(df, 1, _MOST_DF), confounded, level_df)
 
 
 def expected_information(likelihood: Restricted, slopes: Sequence[Slope]) -> np.ndarray:

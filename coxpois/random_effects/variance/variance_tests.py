@@ -1,16 +1,12 @@
 """Whether a level is needed: the restricted likelihood-ratio test against its variance at 0."""
 
-from copy import copy
-from dataclasses import replace
 from typing import NamedTuple
 
 from scipy import special
 
 from coxpois.random_effects.covariance.level import Structure
 from coxpois.random_effects.linalg.matrix_storage import NotDefinite
-from coxpois.random_effects.linalg.tree_solve import Algebra
 from coxpois.random_effects.variance.estimate import Dispersion
-from coxpois.random_effects.variance.reml import Restricted
 from coxpois.random_effects.variance.totals import LeafTotals
 
 _TOLERANCE = 1e-3  # in the search's coordinates. The likelihood is flat at its top, so its error is about the square
@@ -52,14 +48,11 @@ def boundary_p(chi2: float, df: int) -> float:
 
 
 def _test(dispersion: Dispersion, totals: LeafTotals, depth: int, df: int, full: float) -> VarianceTest:
-    levels = list(dispersion.structure.levels)
-    levels[depth] = copy(levels[depth])
-    levels[depth].fixed = levels[depth].fixed | {"variance": 0.0}
     chi2 = 0.0
     if dispersion.method != "reml" or dispersion.settings()[depth]["variance"].any():
-        chi2 = 2 * (full - _maximum(dispersion, replace(dispersion.structure, levels=tuple(levels)), totals))
+        chi2 = 2 * (full - _maximum(dispersion, dispersion.structure.holding({depth: 0.0}), totals))
     chi2 = chi2 if chi2 > _TOLERANCE**2 else 0.0
-    return VarianceTest(levels[depth].name, chi2, df, boundary_p(chi2, df))
+    return VarianceTest(dispersion.structure.levels[depth].name, chi2, df, boundary_p(chi2, df))
 
 
 def _maximum(fitted: Dispersion, structure: Structure, totals: LeafTotals) -> float:
@@ -67,4 +60,4 @@ def _maximum(fitted: Dispersion, structure: Structure, totals: LeafTotals) -> fl
     dispersion = Dispersion(structure, "reml", totals.events, weighted=False)
     dispersion.start_from(fitted.settings())
     dispersion.update(totals, _TOLERANCE)
-    return float(Restricted(Algebra.at(structure, dispersion.settings(), totals.risk), totals).value)
+    return float(dispersion.likelihood(dispersion.settings(), totals).value)
