@@ -10,7 +10,7 @@ the group's *cuts*: for each interval but its last, the last time index that lie
 stratum is one group, with one interval and no cuts.
 """
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -53,7 +53,7 @@ class Block:
     kept_cuts: np.ndarray  # the cuts; empty if they would outweigh the rows, and `cuts` then computes them each time
 
     # (rows, 2): entry and exit, for the pooled Kaplan-Meier curve and for the spans that predictions may cover.
-    spans: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
+    spans: np.ndarray
 
     def __post_init__(self) -> None:
         for name, array in self.arrays().items():

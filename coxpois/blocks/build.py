@@ -44,13 +44,13 @@ def _codes(rows: pl.DataFrame, known: pl.DataFrame) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Division:
+class BlockDivision:
     """How a part's rows are dealt into blocks."""
 
     extents: list[Extent]
     places: np.ndarray | None  # (profiles,) the block of each, if blocks are by place
 
-    def same_as(self, other: "Division") -> bool:
+    def same_as(self, other: "BlockDivision") -> bool:
         if self.places is None or other.places is None:
             return self.places is other.places and self.extents == other.extents
         return np.array_equal(self.places, other.places)
@@ -60,7 +60,7 @@ class SortedPart:
     """Some whole strata, or a share of one. Arrays by row are in input order.
 
     After `sort`, `order` sorts the rows by block, stratum and group, and `position` is its inverse. Models with the
-    same `Division` share them, and the bare blocks.
+    same `BlockDivision` share them, and the bare blocks.
     """
 
     def __init__(
@@ -82,7 +82,7 @@ class SortedPart:
         self.stratum = stratum - self.first_stratum if self.first_stratum else stratum
         self.stratum_rows = bounds(np.bincount(self.stratum))
         self.stratum_times = event_times.bounds[self.first_stratum : self.first_stratum + len(self.stratum_rows)]
-        self.division = Division([], None)
+        self.division = BlockDivision([], None)
         self.order = self.position = np.zeros(0, np.int64)
         self._bare: dict[int, tuple[Block, IntervalIndex]] = {}
 
@@ -101,13 +101,13 @@ class SortedPart:
         self.division, self.order, self._bare = division, sort_by([*keys, *self._last_key()]), {}
         self.position = inverse(self.order)
 
-    def _divide(self, sizes: BlockSizes, most: int) -> Division:
+    def _divide(self, sizes: BlockSizes, most: int) -> BlockDivision:
         linked, extents = self.linked, list(layout.by_stratum(self.stratum_rows, self.stratum_times, sizes, most))
         time_count = self.stratum_times[-1] - self.stratum_times[0]
         if linked is None or (places := layout.by_place(linked, extents, time_count, sizes, most)) is None:
-            return Division(extents, None)
+            return BlockDivision(extents, None)
         edges = np.unique(bounds(np.bincount(places, linked.profile_rows))).tolist()
-        return Division([(range(len(self.stratum_rows) - 1), slice(*ends)) for ends in pairwise(edges)], places)
+        return BlockDivision([(range(len(self.stratum_rows) - 1), slice(*ends)) for ends in pairwise(edges)], places)
 
     def _last_key(self) -> list[np.ndarray]:
         """The origin, which makes groups; or else, where there are many event times, the exit time in 2,048 bins."""
@@ -138,10 +138,8 @@ class SortedPart:
         stratum = self.stratum[rows] - strata.start
         stratum_rows = np.searchsorted(stratum, np.arange(len(strata) + 1))
         stratum_times = self.stratum_times[strata.start : strata.stop + 1]
-        times, stratum_times = (
-            read_only(self.event_times.times[stratum_times[0] : stratum_times[-1]]),
-            read_only(stratum_times - stratum_times[0]),
-        )
+        times = read_only(self.event_times.times[stratum_times[0] : stratum_times[-1]])
+        stratum_times = read_only(stratum_times - stratum_times[0])
         event, tolerance = self.event[rows], self.event_times.tolerance
         start, stop = self.start[rows], self.stop[rows]
         lo, hi = row_time_ranges(start, stop, event, stratum_rows, times, stratum_times, tolerance)

@@ -4,6 +4,7 @@ Columns here are in the blocks' own order: those of x, then those of z.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -30,13 +31,20 @@ class Parameters:
     counts_tie: bool = False  # under Efron's ties an event of weight n is n events, and not one, as in R
 
 
-_Risks = tuple[Array, Array, Array, Array, Array, float]
+class _Risks(NamedTuple):
+    eta: Array  # (rows,) the log of `risk`
+    risk: Array
+    log_factor: Array  # (intervals,) the log of `factor`
+    factor: Array
+    shift: Array  # (times,)
+    max_abs_eta: float  # the largest |x'beta|
+
+
 # Most sweeps are at the coefficients of the one before, so a block in memory keeps its last risks.
 _LAST_RISKS: WeakKeyDictionary[Block, tuple[bytes, _Risks]] = WeakKeyDictionary()
 
 
 def _risks(block: Block, beta: Array) -> _Risks:
-    """The log risk and risk of each row, the same of each interval, the shift, and the largest |x'beta|."""
     if (last := _LAST_RISKS.get(block)) and last[0] == beta.tobytes():
         return last[1]
     x_beta, z_beta = np.split(beta, [block.x.shape[1]])
@@ -47,7 +55,7 @@ def _risks(block: Block, beta: Array) -> _Risks:
     ranges = (block.lo, block.hi, block.stratum_rows, block.stratum_times)
     x_beta = x_beta if x_beta.any() else x_beta[:0]  # at 0 there is no need to read x
     max_abs_eta += row_kernels.row_risks(block.x, x_beta, block.offset, *ranges, eta, risk, shift)
-    risks = eta, np.exp(risk, out=risk), log_factor, np.exp(factor, out=factor), shift, max_abs_eta
+    risks = _Risks(eta, np.exp(risk, out=risk), log_factor, np.exp(factor, out=factor), shift, max_abs_eta)
     _LAST_RISKS[block] = beta.tobytes(), risks
     return risks
 
@@ -121,24 +129,24 @@ class RowRisks:
             risk, roundoff_bound = self.sums.risk_sets(plain * self.effect, self.factor)
         totals = RiskSetSums(self.shift, event_eta, deaths, risk, roundoff_bound, working_risk_sum, sums)
         if self.point.efron:
-            failing = a[events] * self.factor[self.event_intervals]
-            repeats = self.weight if self.point.counts_tie else self.draws
-            totals.tied = tally(self.event_time_index, None if repeats is None else repeats[events], time_count)
-            totals.tied_working_risk = tally(self.event_time_index, failing, time_count)
-            true_risk = (
-                failing * self.effect[events]
-                if self.point.expected_information and self.effect is not None
-                else failing
-            )
-            totals.tied_risk = tally(self.event_time_index, true_risk, time_count)
-            if by_leaf is not None:
-                leaves = block.leaves[block.leaf[events]]
-                totals.tied_sums = add_rows(
-                    np.zeros((time_count, by_leaf.shape[1])), self.event_time_index, failing, by_leaf, leaves
-                )
-            elif sums is not None:
-                totals.tied_sums = self.add_event_covariates(np.zeros(sums.shape), self.event_time_index, failing)
+            self._add_tied(totals, a[events] * self.factor[self.event_intervals], by_leaf)
         return totals
+
+    def _add_tied(self, totals: RiskSetSums, failing: Array, by_leaf: Array | None) -> None:
+        """For Efron's ties, the same sums over those who fail at each time. `failing` is their risk, (events,)."""
+        block, events, at, time_count = self.block, self.block.events, self.event_time_index, len(self.block.times)
+        repeats = self.weight if self.point.counts_tie else self.draws
+        totals.tied = tally(at, None if repeats is None else repeats[events], time_count)
+        totals.tied_working_risk = tally(at, failing, time_count)
+        true_risk = failing
+        if self.point.expected_information and self.effect is not None:
+            true_risk = failing * self.effect[events]
+        totals.tied_risk = tally(at, true_risk, time_count)
+        if by_leaf is not None:
+            leaves = block.leaves[block.leaf[events]]
+            totals.tied_sums = add_rows(np.zeros((time_count, by_leaf.shape[1])), at, failing, by_leaf, leaves)
+        elif totals.sums is not None:
+            totals.tied_sums = self.add_event_covariates(np.zeros(totals.sums.shape), at, failing)
 
 
 def tally(index: Array, values: Array | None, size: int) -> Array:

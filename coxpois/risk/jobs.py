@@ -1,7 +1,7 @@
 """What a sweep can be asked for. A job runs wherever the blocks are, and returns sums."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,9 +29,28 @@ class Job:
         return None
 
 
+class BlockTerms(NamedTuple):
+    """One block's part of the sweep's `Sums`."""
+
+    score: Array
+    squares: Array | None  # X' diag(e) X
+    leaves: Array  # the cohort's numbers for the rows of the next two
+    leaf_risk: Array
+    leaf_slopes: Array | None
+    max_abs_eta: float
+
+
+class StrataTerms(NamedTuple):
+    """One stratum group's part of the sweep's `Sums`."""
+
+    loglik: float
+    mean_squares: Array | None = None
+    centre_squares: Array | None = None  # (columns,) the deaths times their strata's squared centres
+
+
 @dataclass
 class Evaluate(Job):
-    """The terms of `Sweep.evaluate`, which unpacks them."""
+    """The terms that `Sweep.evaluate` adds up."""
 
     information: bool
     leaf_slopes: bool
@@ -39,9 +58,9 @@ class Evaluate(Job):
     def __post_init__(self) -> None:
         self.means = self.information or self.leaf_slopes
 
-    def per_block(self, expected: FittedRows) -> Any:
+    def per_block(self, expected: FittedRows) -> BlockTerms:
         block, weight = expected.block, expected.rows.weight
-        return (
+        return BlockTerms(
             *expected.derivatives(self.information),
             block.leaves,
             expected.by_leaf(),
@@ -49,11 +68,11 @@ class Evaluate(Job):
             expected.rows.max_abs_eta,
         )
 
-    def per_stratum_group(self, block: Block, hazards: Hazards) -> Any:
+    def per_stratum_group(self, block: Block, hazards: Hazards) -> StrataTerms:
         if not self.information:
-            return hazards.loglik, None, None
+            return StrataTerms(hazards.loglik)
         centres = np.add.reduceat(hazards.deaths, block.stratum_times[:-1]) @ block.centre[:, :-1] ** 2
-        return hazards.loglik, hazards.mean_squares(), centres
+        return StrataTerms(hazards.loglik, hazards.mean_squares(), centres)
 
 
 @dataclass

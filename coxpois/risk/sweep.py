@@ -129,20 +129,18 @@ class Sweep:
         slopes = np.zeros((leaves if leaf_slopes else 0, width))
         job = jobs.Evaluate(information, leaf_slopes)
         for _, of_strata, of_block in self.run(self.point(beta, effects, expected), job):
-            block_score, block_squares, block_leaves, block_risk, block_slopes, block_eta = of_block
-            max_abs_eta = max(max_abs_eta, block_eta)
-            score += block_score
-            risk[block_leaves] += block_risk
+            max_abs_eta = max(max_abs_eta, of_block.max_abs_eta)
+            score += of_block.score
+            risk[of_block.leaves] += of_block.leaf_risk
             if information:
-                squares += block_squares
+                squares += of_block.squares
             if of_strata is not None:
-                strata_loglik, strata_mean_squares, strata_centres = of_strata
-                loglik += strata_loglik
+                loglik += of_strata.loglik
                 if information:
-                    mean_squares += strata_mean_squares
-                    centres += strata_centres
+                    mean_squares += of_strata.mean_squares
+                    centres += of_strata.centre_squares
             if leaf_slopes:
-                add_rows(slopes, block_leaves, 1.0, block_slopes)
+                add_rows(slopes, of_block.leaves, 1.0, of_block.leaf_slopes)
         sums = Sums(
             loglik if np.isfinite(score).all() else np.nan,
             score[kept],

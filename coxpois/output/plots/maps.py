@@ -13,6 +13,7 @@ from coxpois.random_effects.covariance.geometry import EARTH_RADIUS_KM
 _WITHHELD, _EMPTY, _BORDER = "#d4d4d4", "#ffffff", "#8a8f98"
 _MOST_BORDERED = 4000  # among more areas, their borders would hide their colours
 _MOST_INSETS = 8
+_NO_PEOPLE, _NOT_SHOWN = -2, -1  # the shades of areas that are in no band
 _CELL = 1.5  # degrees; land with three empty cells all round it is a territory of its own
 
 
@@ -50,23 +51,25 @@ def region_map(title: str, outlines: pl.DataFrame, clusters: pl.Series, ratios: 
     """Each of `clusters` in the colour of its ratio. Other clusters of `outlines` are grey, and empty areas white."""
     band, legend = ratio_bands(ratios, centre)
     named = outlines["cluster"]
-    shade = named.replace_strict(clusters, band, default=-1, return_dtype=pl.Int64).to_numpy()
-    shade = np.where(named.is_null().to_numpy(), -2, shade)
+    shade = named.replace_strict(clusters, band, default=_NOT_SHOWN, return_dtype=pl.Int64).to_numpy()
+    shade = np.where(named.is_null().to_numpy(), _NO_PEOPLE, shade)
     points, ring = outlines.select("x", "y").to_numpy(), outlines["ring"].to_numpy()
+    peopled = shade != _NO_PEOPLE
     if outlines["spherical"][0]:
-        points, held, furniture = _lay_out(points, shade > -2, _territories(points, ring, _chief_rings(outlines)))
+        points, held, furniture = _lay_out(points, peopled, _territories(points, ring, _chief_rings(outlines)))
     else:
-        held, furniture = points[shade > -2], []
+        held, furniture = points[peopled], []
     areas = named.n_unique()
     width = float(np.clip(12 / math.sqrt(areas), 0.2, 0.7))
     marks: list[Mark] = []
-    for k, colour in [(-2, _EMPTY), (-1, _WITHHELD), *((k, DIVERGING[k]) for k in (3, 2, 4, 1, 5, 0, 6))]:
+    bands = [(k, DIVERGING[k]) for k in (3, 2, 4, 1, 5, 0, 6)]  # the extremes are drawn last, on top
+    for k, colour in [(_NO_PEOPLE, _EMPTY), (_NOT_SHOWN, _WITHHELD), *bands]:
         if (chosen := (shade == k) & ~np.isnan(points[:, 0])).any():
             ends = np.flatnonzero(np.diff(ring[chosen], append=-1)) + 1
             x, y = np.insert(points[chosen], ends, np.nan, axis=0).T
-            edge = _WITHHELD if k == -2 else _BORDER if areas <= _MOST_BORDERED else colour
+            edge = _WITHHELD if k == _NO_PEOPLE else _BORDER if areas <= _MOST_BORDERED else colour
             marks.append(Regions(x, y, colour, edge, width if areas <= _MOST_BORDERED else 0.4))
-            if k == -1:
+            if k == _NOT_SHOWN:
                 legend.append(Key(colour, "not shown"))
     low, high = held.min(axis=0), held.max(axis=0)
     aspect = float(np.clip((high - low)[1] / (high - low)[0], 0.35, 0.8))
