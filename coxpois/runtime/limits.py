@@ -25,14 +25,14 @@ def available_memory() -> int:
         limits.append(max(addresses - _LIBRARY_ADDRESSES - usable_cores() * _CORE_ADDRESSES, _LEAST_MEMORY))
     if megabytes := _slurm("MEM_PER_NODE") or _slurm("MEM_PER_CPU") * (_slurm_cores() or 1):
         limits.append(megabytes << 20)
-    return min(limits + cgroup_limits(MEMBERSHIP, CGROUPS))
+    return min(limits + _cgroup_memory())
 
 
 def usable_cores() -> int:
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
     if addresses := address_limit():  # half of what the libraries leave is kept for data
         limits.append(max((addresses - _LIBRARY_ADDRESSES) // (2 * _CORE_ADDRESSES), 1))
-    for group in _groups(MEMBERSHIP, CGROUPS, "cpu"):
+    for group in _groups("cpu"):
         quota = _numbers(group / "cpu.max") or _numbers(group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us")
         if len(quota) == 2 and min(quota) > 0:
             limits.append(math.ceil(quota[0] / quota[1]))
@@ -59,22 +59,21 @@ def spare_addresses() -> None:
         note(f"ulimit allows {addresses / 1e9:.1f} GB of addresses. If the run ends abruptly, raise it to 2 GB.")
 
 
-def cgroup_limits(membership: Path, root: Path) -> list[int]:
+def _cgroup_memory() -> list[int]:
     """The limits on memory of this process's control group and of those above it."""
     names = ("memory.max", "memory.high", "memory.limit_in_bytes")
-    groups = _groups(membership, root, "memory")
-    return [limit for group in groups for name in names for limit in _numbers(group / name) if limit > 0]
+    return [limit for group in _groups("memory") for name in names for limit in _numbers(group / name) if limit > 0]
 
 
-def _groups(membership: Path, root: Path, controller: str) -> Iterator[Path]:
+def _groups(controller: str) -> Iterator[Path]:
     """The folders of this process's control group and of those above it, under either version of cgroups."""
     with suppress(OSError, ValueError):
-        for line in membership.read_text().splitlines():
+        for line in MEMBERSHIP.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
                 innermost = Path(path.lstrip("/"))
                 for mount in dict.fromkeys([controller, controllers] if controllers else [""]):
-                    yield from (root / mount / group for group in (innermost, *innermost.parents))
+                    yield from (CGROUPS / mount / group for group in (innermost, *innermost.parents))
 
 
 def _numbers(*files: Path) -> list[int]:
