@@ -76,7 +76,7 @@ def _write_table(
     """Write these columns block by block. Returns the table's entry in the manifest."""
     text: set[str] = set()
     if isinstance(table, NormalisedTable):  # normalised as it is read again, so that importing takes one pass
-        table, text = table.table, table.text
+        text, table = table.text, table.table
     names = list(dict.fromkeys(table.require(name, "the store") for name in wanted))
     positions = {name: at for at, name in enumerate(names)}
     # A column with a problem keeps its name, type and error message, but no values.
