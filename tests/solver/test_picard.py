@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import gammaln
 
 from coxpois.errors import InputError
+from coxpois.inference.effect_errors import LogEffectErrors
 from coxpois.inference.random_effects import describe_levels, dispersion_table, effects_table
 from coxpois.messages import Warnings
 from coxpois.random_effects.covariance.build import build_structure
@@ -151,7 +152,8 @@ def test_a_variance_of_zero_is_the_plain_fit():
 def test_tables_by_level_and_by_parent():
     case = Case(["nested", "decay"], top=5, options={"dispersion": "moments", "per_cluster": True}, events=200)
     solution = case.solve()
-    table, effects = dispersion_table(solution), effects_table(solution)
+    ones = np.ones(sum(map(len, solution.level_effects)))
+    table, effects = dispersion_table(solution), effects_table(solution, LogEffectErrors(ones, ones, {}))
     assert table["level"][:3].to_list() == ["city", "zip[0]", "zip[0]"] and table["se"].is_null().all()
     assert effects.filter(level="city")["events"].sum() == case.sweep.events.sum()
     zips = case.tree.levels[1].of_leaf
@@ -263,7 +265,7 @@ def test_large_correlated_effects_are_warned_of(kind, variance, warned):
 def test_few_events_are_a_caution_only_where_they_are_not_allowed_for(kind, options, cures):
     case = Case([kind], top=60, options=options, events=2, variance=0.5)
     case.solve()
-    assert [text.split("fail. ")[1] for text in case.warnings if "With fewer than" in text] == cures
+    assert [text.split("fail. ")[1] for text in case.warnings if "average fewer than" in text] == cures
 
 
 def test_a_shape_that_is_not_positive_semidefinite_is_refused():
