@@ -108,11 +108,7 @@ def _information(expected: FittedRows, directions: Array, effect_response: Array
 
     out, z_by_row = np.zeros((len(block.robust_groups), mean.shape[1])), np.zeros((len(each), len(of_z)))
     sums.add_row_vector_sums(a, rows.factor, squares, group, out)
-    for column, along in zip(block.z.T, of_z, strict=True):
-        with_z = np.zeros((len(out), len(of_z)))
-        sums.add_row_vector_sums(a, rows.factor * column, means * (-2 * along), group, out)
-        sums.add_row_exposures(a, rows.factor * column, hazards.hazard, group, with_z)
-        _add_product(out, with_z, of_z * along)
+    sums.add_row_exposure_squares(a, rows.factor, hazards.hazard, means, of_z, group, out)
     if len(of_z):
         sums.add_row_exposures(a, rows.factor, hazards.hazard, each, z_by_row)
     x, rest = block.x @ of_x, np.zeros((len(each), mean.shape[1]))  # each row's sum of expected events * (z - mean)

@@ -191,6 +191,24 @@ class RunningSums:
             for column in range(z.shape[1]):
                 group_kernels.row_exposures(*terms, column, np.empty((len(z), 2)), out)
 
+    def add_row_exposure_squares(
+        self, a: Array, factor: Array, values: Array, means: Array, directions: Array, index: Array, out: Array
+    ) -> None:
+        """out[index[k]] += a[k] * the sum of factor * values * d * (d - 2 * mean) over row k's times.
+
+        d is z along each of `directions` (z columns by any). `means` is running(values * mean), as wide as `out`.
+        """
+        z = self.block.z
+        if z.shape[1] and self._by_piece(z.shape[1]):
+            terms = a, factor, self.running(values), means, z @ directions, read_only(index)
+            piece_kernels.row_exposure_squares(*self.layout, *terms, out)
+            return
+        for column, along in zip(z.T, directions, strict=True):
+            with_z = np.zeros((len(out), len(directions)))
+            self.add_row_vector_sums(a, factor * column, means * (-2 * along), index, out)
+            self.add_row_exposures(a, factor * column, values, index, with_z)
+            out += with_z @ (directions * along)
+
     def add_row_vector_sums(self, a: Array, factor: Array, cumulative: Array, index: Array, out: Array) -> None:
         """out[index[k]] += a[k] * the sum of factor * values over row k's times. `cumulative` is running(values)."""
         terms, width = (a, factor, cumulative, read_only(index)), cumulative.shape[1]

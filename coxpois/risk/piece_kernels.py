@@ -147,3 +147,22 @@ def row_vector_sums(
                 before = after
             total += factor[_at(last[k])] * (take(cumulative, hi[k], column, span) - before)
             add_within(out, index[k], column, a[k] * total)
+
+
+@kernel(fast=True)
+def row_exposure_squares(
+    groups: Array, cuts: Array, lo: Array, hi: Array, first: Array, last: Array,
+    a: Array, factor: Array, cumulative: Array, cumulative_means: Array, z: Array, index: Array, out: Array,
+) -> None:  # fmt: skip
+    """Add a * factor * z[j] * (z[j] * v - 2 * w) to out[index[k]], where w is a piece's rise in `cumulative_means`."""
+    for g in range(len(groups) - 1):
+        to_cut = groups[g, FIRST_CUT] - groups[g, FIRST_INTERVAL]
+        for k in range(_at(groups[g, FIRST_ROW]), _at(groups[g + 1, FIRST_ROW])):
+            line, begin = _at(index[k]), _at(lo[k])
+            for j in range(first[k], last[k] + 1):
+                end = _at(hi[k]) if j == last[k] else _at(cuts[_at(to_cut + j)])
+                risk, rise = a[k] * factor[_at(j)], cumulative[end] - cumulative[begin]
+                for m in range(out.shape[1]):
+                    own, mean_rise = z[_at(j), m], cumulative_means[end, m] - cumulative_means[begin, m]
+                    out[line, m] += risk * own * (own * rise - 2 * mean_rise)
+                begin = end
