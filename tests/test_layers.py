@@ -11,9 +11,9 @@ import coxpois
 from coxpois.options.fields import option
 
 PACKAGE = Path(coxpois.__file__).parent
-ORDER = """errors version message_parts ; messages ; runtime ; options ; tables ; store ; formula ; cohort ; blocks ; risk ;
-    random_effects ; solver ; inference ; diagnostics ; prediction ; output ; results description ;
-    companions ; commands ; api ; cli ; __init__ __main__"""
+ORDER = """errors version message_parts ; messages ; runtime ; options ; tables ; store ; formula ; cohort ;
+    blocks ; risk ; random_effects ; solver ; inference ; diagnostics ; prediction ; output ;
+    results description ; companions ; commands ; api ; cli ; __init__ __main__"""
 LAYER = {name: depth for depth, names in enumerate(ORDER.split(";")) for name in names.split()}
 TREES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text(encoding="utf-8"))
