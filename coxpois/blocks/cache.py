@@ -13,7 +13,7 @@ import numpy as np
 from coxpois.blocks.block import Block
 from coxpois.messages import tracked
 from coxpois.runtime.scratch import Scratch
-from coxpois.runtime.threads import Pool
+from coxpois.runtime.threads import Pool, for_each
 
 
 @dataclass(frozen=True)
@@ -55,17 +55,17 @@ class Shelf:
     def __init__(self, scratch: Scratch, room: int) -> None:
         self.scratch, self._room, self._lock = scratch, room, threading.Lock()
 
-    def put(self, blocks: Sequence[Block], pool: Pool) -> Sequence[Block | BlockFile]:
+    def put(self, blocks: Sequence[Block]) -> Sequence[Block | BlockFile]:
         """Blocks that share their arrays are kept or written together."""
         with self._lock:
             if (size := sum(block.nbytes for block in blocks)) <= self._room:
                 self._room -= size
                 return blocks
         with self.scratch.writing():
-            return list(pool.map(lambda block: BlockFile.write(block, self.scratch.path(".block")), blocks))
+            return for_each(lambda block: BlockFile.write(block, self.scratch.path(".block")), blocks)
 
 
-class Passes:
+class PassCounter:
     """Numbers the passes over a model's blocks, to show their progress under the name of the `work` that they do."""
 
     def __init__(self) -> None:
@@ -85,7 +85,7 @@ class BlockCache:
     def __init__(self, scratch: Scratch, pool: Pool, working_room: int) -> None:
         """`working_room` is for the blocks that threads are computing."""
         self.scratch, self.pool, self.working_room = scratch, pool, working_room
-        self.largest, self.passes = 1, Passes()
+        self.largest, self.passes = 1, PassCounter()
         self.entries: list[Block | BlockFile] = []
 
     def add(self, entry: Block | BlockFile, nbytes: int) -> int:

@@ -21,7 +21,7 @@ from coxpois.cohort.linked_rows import StoredChunks
 from coxpois.cohort.plan import CohortPlan
 from coxpois.cohort.scan import EventTimes
 from coxpois.errors import InputError
-from coxpois.runtime.threads import Pool, for_each, side_by_side
+from coxpois.runtime.threads import for_each, side_by_side
 from coxpois.runtime.workers import Workers
 
 _SAMPLE_ROWS = 2000  # from which a centre is chosen
@@ -102,7 +102,7 @@ class _Design:
         return replace(bare, x=x[positions], z=self.z[intervals], offset=offset, centre=centre)
 
 
-def _centres(builder: PartBuilder, stored: StoredChunks, _: Pool) -> tuple[int, np.ndarray, np.ndarray]:
+def _centres(builder: PartBuilder, stored: StoredChunks) -> tuple[int, np.ndarray, np.ndarray]:
     """From a sample of a part: its first stratum, its centres of x and the offset, and the centre of z."""
     try:
         design = _Design(builder.covariates, *builder.read(stored, _SAMPLE_ROWS))
@@ -111,7 +111,7 @@ def _centres(builder: PartBuilder, stored: StoredChunks, _: Pool) -> tuple[int, 
     return design.part.first_stratum, design.centre, design.z_centre
 
 
-def _blocks(builder: PartBuilder, stored: StoredChunks, pool: Pool) -> Built:
+def _blocks(builder: PartBuilder, stored: StoredChunks) -> Built:
     (rows, part), width = builder.read(stored), builder.covariates.x_width
     _, design = side_by_side(partial(part.sort, builder.sizes, width), partial(_Design, builder.covariates, rows, part))
     x = np.zeros((rows.height, width))
@@ -125,4 +125,4 @@ def _blocks(builder: PartBuilder, stored: StoredChunks, pool: Pool) -> Built:
         return block, BlockNotes.of(block, strata, builder.clusters_of_leaf)
 
     blocks, notes = zip(*for_each(noted, range(len(part.division.extents))), strict=True)
-    return list(zip(builder.shelf.put(blocks, pool), notes, strict=True))
+    return list(zip(builder.shelf.put(blocks), notes, strict=True))

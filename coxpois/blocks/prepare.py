@@ -30,7 +30,6 @@ from coxpois.runtime.memory import Budget
 from coxpois.runtime.partitions import Buckets
 from coxpois.runtime.percentiles import weighted_percentiles
 from coxpois.runtime.streaming_quantiles import MOST_HELD
-from coxpois.runtime.threads import Pool
 from coxpois.runtime.workers import Workers
 from coxpois.tables.names import fold
 from coxpois.tables.values import to_numbers
@@ -172,7 +171,7 @@ def _percentiles(cohort: PreparedCohort, plan: Plan, encoding: Encoding, workers
     return {name: known[name] for name in wanted}
 
 
-def _percentiles_of(rows: LinkedRows, name: str, _: Pool) -> np.ndarray:
+def _percentiles_of(rows: LinkedRows, name: str) -> np.ndarray:
     def passes() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         return ((to_numbers(values).to_numpy(), time) for values, time in rows.by_person_time(name))
 

@@ -16,7 +16,7 @@ from coxpois.cohort.linked_rows import KeptChunk, LinkedRows, intervals_met
 from coxpois.cohort.scan import Scan, Summary, spell_buckets
 from coxpois.runtime.partitions import Buckets
 from coxpois.runtime.scratch import Scratch
-from coxpois.runtime.threads import Pool, side_by_side
+from coxpois.runtime.threads import side_by_side
 from coxpois.runtime.workers import Task, Workers
 
 
@@ -93,14 +93,14 @@ class Intake:
             yield result
 
 
-def _run(shared: tuple[Task[_Result], _Job], partition: Any, pool: Pool) -> tuple[Findings, _Result]:
+def _run(shared: tuple[Task[_Result], _Job], partition: Any) -> tuple[Findings, _Result]:
     task, job = shared
     job = replace(job, checks=job.checks.fork())
-    result = task(job, partition, pool)
+    result = task(job, partition)
     return job.checks.findings(), result
 
 
-def _check_rows(job: _Job, batch: UnreadBatch, _: Pool) -> _Result:
+def _check_rows(job: _Job, batch: UnreadBatch) -> _Result:
     """Check a batch of the primary table. It is linked at once, unless it must first be split by key."""
     (first, read), result = batch, _Result(Buckets(job.scratch), Buckets(job.scratch))
     rows = read()
@@ -114,7 +114,7 @@ def _check_rows(job: _Job, batch: UnreadBatch, _: Pool) -> _Result:
     return result
 
 
-def _check_intervals(job: _Job, batch: tuple[int, UnreadBatch], _: Pool) -> _Result:
+def _check_intervals(job: _Job, batch: tuple[int, UnreadBatch]) -> _Result:
     """Check a batch of a partitioned table, and split it by key."""
     (t, (first, read)), result = batch, _Result(Buckets(None), Buckets(job.scratch))
     cleaned = job.checks.exposures[t].clean(read(), first)
@@ -122,7 +122,7 @@ def _check_intervals(job: _Job, batch: tuple[int, UnreadBatch], _: Pool) -> _Res
     return result
 
 
-def _link_bucket(job: _Job, bucket: tuple[Buckets, dict[int, Buckets]], _: Pool) -> _Result:
+def _link_bucket(job: _Job, bucket: tuple[Buckets, dict[int, Buckets]]) -> _Result:
     (people, tables), exposures, result = bucket, job.checks.exposures, _Result(Buckets(None), Buckets(None))
     taken = {t: table.take(keep=True) for t, table in tables.items()}
     raw = {t: exposures[t].sorted(frame) for t, frame in taken.items() if frame is not None}

@@ -20,7 +20,7 @@ from coxpois.cohort.scan import EventTimes
 from coxpois.runtime.factorize import codes_in, factorize
 from coxpois.runtime.partitions import Buckets, hash_buckets, pack
 from coxpois.runtime.scratch import Scratch
-from coxpois.runtime.threads import Pool, side_by_side
+from coxpois.runtime.threads import side_by_side
 from coxpois.runtime.workers import Workers
 
 Part = tuple[pl.DataFrame, Linked | None]
@@ -203,7 +203,7 @@ class LinkedRows:
             held.clear()
 
 
-def _pool(shared: tuple[list[str], Scratch], intervals: Buckets, _: Pool) -> Buckets:
+def _pool(shared: tuple[list[str], Scratch], intervals: Buckets) -> Buckets:
     """One frame with each distinct interval once. They are read in turn, so that only two are in hand."""
     (keys, scratch), frames = shared, intervals.pieces()
     pooled, total = Buckets(scratch), next(frames)
@@ -219,9 +219,7 @@ def _pool(shared: tuple[list[str], Scratch], intervals: Buckets, _: Pool) -> Buc
     return pooled
 
 
-def _deal(
-    shared: tuple[Sequence[Exposure], pl.DataFrame, np.ndarray, Scratch], stored: StoredChunks, _: Pool
-) -> StoredChunks:
+def _deal(shared: tuple[Sequence[Exposure], pl.DataFrame, np.ndarray, Scratch], stored: StoredChunks) -> StoredChunks:
     """Deal a chunk's rows into the parts of their strata, and each interval to every part that has its key.
 
     A stratum of several parts is split at random, by a hash.

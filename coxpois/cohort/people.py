@@ -12,7 +12,6 @@ from coxpois.message_parts import Message, Private, Tally
 from coxpois.messages import Warnings
 from coxpois.runtime.factorize import continues
 from coxpois.runtime.partitions import Buckets
-from coxpois.runtime.threads import Pool
 from coxpois.runtime.workers import Workers
 
 
@@ -52,7 +51,7 @@ def count_people(plan: CohortPlan, spells: Buckets, tolerance: float, workers: W
     return People(people, recurrent)
 
 
-def _count_bucket(shared: tuple[str, float], bucket: Buckets, _: Pool) -> _Bucket:
+def _count_bucket(shared: tuple[str, float], bucket: Buckets) -> _Bucket:
     (name, tolerance), spells = shared, bucket.take(keep=True)
     assert spells is not None
     in_order = spells[name].is_sorted()

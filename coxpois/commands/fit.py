@@ -74,7 +74,7 @@ def fit_models(models: Sequence[FitOptions]) -> Iterator[Fit]:
         check_options(options)
         if options.out is not None:
             names = ["coefficients.csv", "fit.json", *(f"{kind}.parquet" for kind in ("baseline", *options.residuals))]
-            check_writable(options.out, names + ["report.html"] * options.report, "fit", inputs)
+            check_writable(options.out, [*names, "report.html"] if options.report else names, "fit", inputs)
     with min_cell(SmallCells.of(*models).fewest), Run() as run:
         run.cluster(models[0])  # a cluster that cannot be used is found out before a long import
         with timing(run.seconds), stage("import"):

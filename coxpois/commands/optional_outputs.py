@@ -43,7 +43,7 @@ def optional_parts(model: FittedModel, record: Record, warnings: Warnings) -> It
         from coxpois.diagnostics.concordance import concordance
 
         yield Part(tables={"concordance": concordance(model)})
-    if model.terms and (options.diagnostics or (options.out is not None and _has_large_groups(model.data))):
+    if model.terms and (options.diagnostics or (options.out is not None and _has_large_groups(model.data, record))):
         yield _influence(model, record)
     if model.random is not None:
         from coxpois.diagnostics.spatial import spatial_tables
@@ -53,10 +53,12 @@ def optional_parts(model: FittedModel, record: Record, warnings: Warnings) -> It
         yield _bootstrap(model, record, warnings)
 
 
-def _has_large_groups(data: PreparedData) -> bool:
-    """Whether the robust groups are larger than people. Their influence then takes only one pass over the rows."""
-    named = data.robust_column not in (None, ROW, data.plan.roles.id)
-    return named and data.group_entries <= data.counts.rows / 2
+def _has_large_groups(data: PreparedData, record: Record) -> bool:
+    """Whether the robust groups or top clusters are larger than people. Their influence then takes only one pass."""
+    if data.robust_column in (None, ROW, data.plan.roles.id):
+        return False
+    groups = record["robust"]["groups"] if record["robust"] else record["levels"][0]["clusters"]
+    return groups <= data.counts.rows / 2
 
 
 def _influence(model: FittedModel, record: Record) -> Part:

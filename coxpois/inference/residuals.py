@@ -19,7 +19,7 @@ from coxpois.messages import progress, stage
 from coxpois.risk.block_terms import FittedRows
 from coxpois.risk.jobs import ScoresNetOfEffects
 from coxpois.runtime.scratch import Scratch
-from coxpois.runtime.threads import Pool, for_each
+from coxpois.runtime.threads import for_each
 from coxpois.runtime.workers import Workers
 from coxpois.tables.base import rebatch
 
@@ -185,7 +185,7 @@ def write_residuals(model: FittedModel, kinds: Sequence[str], folder: Path, writ
                     written.unlink()
 
 
-def _write(shared: tuple[Residuals, Writer], file: tuple[str, Path], _: Pool) -> None:
+def _write(shared: tuple[Residuals, Writer], file: tuple[str, Path]) -> None:
     (residuals, write), (kind, path) = shared, file
     write(residuals.frames(kind), path)
 

@@ -15,7 +15,7 @@ from coxpois.random_effects.variance.variance_tests import boundary_p
 from coxpois.risk.sweep import Sweep
 from coxpois.runtime.linalg import invert
 from coxpois.solver.newton import at_zero
-from coxpois.solver.smoothing import Estimate, Quadratic, choose_penalty, penalised_columns
+from coxpois.solver.smoothing import PenalisedFit, Quadratic, choose_penalty, penalised_columns
 
 if TYPE_CHECKING:
     from coxpois.random_effects.covariance.level import Structure
@@ -38,7 +38,9 @@ def fit_smooth(
     penalty = np.exp(Quadratic(columns, sums.score, sums.information + ridge).best()) @ columns
     for effects in [None, structure] if structure else [None]:  # rounds without random effects are far cheaper
 
-        def one_round(penalty: np.ndarray, number: int, effects: "Structure | None" = effects) -> tuple[Any, Estimate]:
+        def one_round(
+            penalty: np.ndarray, number: int, effects: "Structure | None" = effects
+        ) -> tuple[Any, PenalisedFit]:
             held, name = HeldWarnings(), f" {number} with effects" if effects else f" {number}"
             model = solve(replace(sweep, penalty=penalty), effects, held, name)
             return (model, held, penalty), _estimate(model)
@@ -62,11 +64,11 @@ def _warn_of_outliers(encoding: Encoding, warnings: Warnings) -> None:
             )
 
 
-def _estimate(model: FittedModel) -> Estimate:
+def _estimate(model: FittedModel) -> PenalisedFit:
     kept = model.plain.kept
     beta, information = np.zeros(len(kept)), np.zeros((len(kept),) * 2)
     beta[kept], information[np.ix_(kept, kept)] = model.beta, invert(model.observed_vcov)
-    return Estimate(beta, information)
+    return PenalisedFit(beta, information)
 
 
 def smooths_table(model: FittedModel) -> pl.DataFrame:

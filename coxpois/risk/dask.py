@@ -45,7 +45,8 @@ def _partition(task: _Opaque) -> Any:
 
     parcel, partition = task.value
     function, shared = read_parcel(parcel)
-    return _Opaque(function(shared, partition, _one_thread()))
+    _one_thread()
+    return _Opaque(function(shared, partition))
 
 
 def _load(file: _Opaque) -> Block:
@@ -57,7 +58,8 @@ def _hold(value: _Opaque) -> _Opaque:
 
 
 def _run(block: Block | _Opaque, common: _Opaque, argument: _Opaque) -> Any:
-    (function, shared), _ = common.value, _one_thread()
+    function, shared = common.value
+    _one_thread()
     return function(block if isinstance(block, Block) else block.value.load(), shared, argument.value)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -9,7 +10,7 @@ from coxpois.messages import tracked
 from coxpois.runtime.threads import Pool
 
 T = TypeVar("T")
-Task = Callable[[Any, Any, Pool], T]  # of what all partitions share, one partition, and the threads that it may use
+Task = Callable[[Any, Any], T]  # of what all partitions share, and one partition
 
 _MOST_ROWS = 2_000_000  # a larger partition is no quicker by the row, and leaves room for fewer at once
 
@@ -42,20 +43,12 @@ class Workers:
     def map(
         self, label: str, task: Task[T], shared: Any, partitions: Iterable[Any], count: int, most: int = 2
     ) -> Iterator[T]:
-        """task(shared, partition, pool) for each of the `count` partitions, in order, and `most` at once."""
+        """task(shared, partition) for each of the `count` partitions, in order, and `most` at once."""
         return tracked(label, self._results(task, shared, partitions, min(count, most)), count)
 
     def _results(self, task: Task[T], shared: Any, partitions: Iterable[Any], most: int) -> Iterator[T]:
-        if most <= 1:
-            return (task(shared, partition, self.pool) for partition in partitions)
-
-        def run(partition: Any) -> T:
-            if (threads := self.pool.threads // most) <= 1:
-                return task(shared, partition, Pool(1))
-            with Pool(threads) as own:  # a task that waited on the pool that runs it could wait for ever
-                return task(shared, partition, own)
-
-        return self.pool.map(run, partitions, most)
+        run = partial(task, shared)
+        return map(run, partitions) if most <= 1 else self.pool.map(run, partitions, most)
 
 
 def even_size(rows: int, most: int) -> int:

@@ -25,7 +25,7 @@ _MOST_ROUNDS = 30
 T = TypeVar("T")
 
 
-class Estimate(NamedTuple):
+class PenalisedFit(NamedTuple):
     """A fit under a penalty. Both are over the columns of the design, with 0 where a column was left out."""
 
     beta: np.ndarray
@@ -47,7 +47,7 @@ class Quadratic:
     information: np.ndarray
 
     @classmethod
-    def near(cls, estimate: Estimate, penalty: np.ndarray, smooths: np.ndarray) -> "Quadratic":
+    def near(cls, estimate: PenalisedFit, penalty: np.ndarray, smooths: np.ndarray) -> "Quadratic":
         unpenalised = estimate.information - np.diag(penalty)
         absent = ~estimate.information.any(axis=0)
         return cls(smooths, estimate.information @ estimate.beta, unpenalised + np.diag(absent))
@@ -85,7 +85,7 @@ class Quadratic:
 
 
 def choose_penalty(
-    fit: Callable[[np.ndarray, int], tuple[T, Estimate]], penalty: np.ndarray, smooths: np.ndarray
+    fit: Callable[[np.ndarray, int], tuple[T, PenalisedFit]], penalty: np.ndarray, smooths: np.ndarray
 ) -> tuple[T, bool]:
     """Call `fit(penalty, round)` until REML would no longer move it. The last fit, and whether it settled."""
     for number in range(_MOST_ROUNDS):

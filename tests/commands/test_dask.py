@@ -100,7 +100,7 @@ def test_every_feature_gives_the_same_files(feature, where, request, tmp_path):
 def test_the_driver_neither_checks_nor_sorts_nor_builds_nor_writes(client, tmp_path):
     steps = ["cohort.checks.Checks.findings", "cohort.intake.link", "runtime.partitions.Buckets.scatter"]
     steps += ["blocks.parts.SortedPart", "inference.residuals.Residuals.frames", "store.writing.write_store"]
-    model = {"derive": {"high": "x > 0"}, "formula": "pm + high"}
+    model = {"derive": {"high": "x > 0"}, "formula": "pm + high", "robust": ""}  # the driver adds up groups
     coxpois.load(PEOPLE, secondary=AIR, store=(store := tmp_path / "cohort.h5"))
     with ExitStack() as stack:
         for step in steps:
