@@ -11,7 +11,7 @@ import pytest
 import coxpois
 from coxpois.message_parts import Audience, Column, Message, Private, Sql, Tally
 from coxpois.random_effects.covariance.matching import named
-from tests.cohorts import cohort, fit
+from tests.cohorts import air, cohort, fit
 
 SAID = Message(
     "Dropped ", Tally(np.int64(1234), "row"), " (", Tally(1, "event"), ") of ", Column("x"), ": ",
@@ -64,3 +64,9 @@ def test_a_warning_from_the_import_leaves_text_alone_and_comes_again_from_the_st
         result = fit(**source, formula="C(code)", text="code")
         assert result.coefficients["term"].to_list() == ["C(code)[T.1]"]
         assert "row of totals" in result.warnings[0]
+
+
+def test_under_min_cell_the_time_in_a_gap_gives_no_count_away():
+    holed = air().filter((pl.col("city") != 0) | (pl.col("start") > 0))
+    exact, rough = (fit(cohort(), secondary=holed, gaps="drop", min_cell=n).warnings[0] for n in (None, 11))
+    assert "% of all" in exact and "(--gaps drop): some time and" in rough

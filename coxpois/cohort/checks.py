@@ -9,7 +9,7 @@ from coxpois.cohort.exposure.intervals import Exposure
 from coxpois.cohort.problems import Problems
 from coxpois.cohort.validate_rows import Cleaner
 
-Findings = tuple[Problems, list[dict[str, Any]]]  # and each checker's TALLIES, by name
+Findings = tuple[Problems, list[dict[str, Any]]]  # and each checker's SUMMED, by name
 
 
 @dataclass(frozen=True)
@@ -30,14 +30,14 @@ class Checks:
         problems, checkers = self.problems.fork(), [copy.copy(checker) for checker in self._checkers]
         for checker in checkers:
             checker.problems = problems
-            for name in checker.TALLIES:
+            for name in checker.SUMMED:
                 setattr(checker, name, _zero(getattr(checker, name)))
         cleaner, coverage, *exposures = checkers
         coverage.exposures = exposures
         return Checks(cleaner, coverage, exposures, problems)
 
     def findings(self) -> Findings:
-        return self.problems, [{name: getattr(checker, name) for name in checker.TALLIES} for checker in self._checkers]
+        return self.problems, [{name: getattr(checker, name) for name in checker.SUMMED} for checker in self._checkers]
 
     def merge(self, findings: Findings) -> None:
         problems, tallies = findings

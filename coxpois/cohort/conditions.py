@@ -2,8 +2,9 @@
 
 `Planner.plan` calls `read_where`. The plan then hands each condition to what applies it:
 
-- its `row_conditions` drop rows, in `RowChecks._apply_where` (validate_rows.py);
-- its `time_conditions` leave out person-time, in `_excluded_by_where` (exposure/join.py).
+- its `row_conditions` mark rows in `RowChecks._apply_where` (validate_rows.py), which `make_chunk` then removes;
+- its `time_conditions` mark intervals as not `live`, in `_excluded_by_where` (exposure/join.py). `Coverage.settle`
+  (exposure/gaps.py) then removes the events in them and the rows that are left empty, and the kernels skip them.
 """
 
 from collections.abc import Sequence

@@ -100,7 +100,7 @@ class RowChecks:
     A row must have its roles' columns and the `variables`. Codes such as -999 are looked for in the `quantities`.
     """
 
-    TALLIES = ("missing", "dropped", "unknown", "extremes")  # all that adds up from batch to batch
+    SUMMED = ("missing", "dropped", "unknown", "extremes")  # all that adds up from batch to batch
     conditions: Sequence[Condition] = ()  # of --where
     count_column: str | None = None  # the events in each row, if the rows are cells
     tolerance = 0.0  # times this close are tied

@@ -1,6 +1,7 @@
 """--min-cell in a fit: small counts leave its record and tables, before anything is written or shown from them.
 
-`without_small_counts` is the one place where that is done. A new table that holds counts needs a line there.
+`without_small_counts` does that, and a new table that holds counts needs a line there. The table of --by is made
+afterwards, from several fits, by `fit_subgroups` (commands/subgroups.py).
 """
 
 from collections.abc import Iterator, Mapping, Sequence

@@ -1,7 +1,8 @@
 """Keeping people's ids out of the result files that are shared, which are all but the Parquet ones.
 
 `shareable` does so once, as a result is saved, and every file is then written from what it gives. A saved fit keeps
-what was taken out in private.parquet, and so loads as it was.
+what was taken out in private.parquet, and so loads as it was. Counts are another matter: under --min-cell, fit.json
+keeps its exact totals, and so is not for sharing.
 """
 
 import re

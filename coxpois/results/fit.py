@@ -126,7 +126,7 @@ class Fit(Savable):
 
     @property
     def record(self) -> dict[str, Any]:
-        """What fit.json holds."""
+        """What fit.json holds, but with any ids that saving takes out."""
         return copy.deepcopy(self._whole_record())
 
     def _whole_record(self) -> dict[str, Any]:

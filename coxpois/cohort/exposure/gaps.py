@@ -13,7 +13,7 @@ from coxpois.cohort.outcome import events_in
 from coxpois.cohort.plan import CohortPlan
 from coxpois.cohort.problems import Problems, time_label
 from coxpois.cohort.validate_rows import locate
-from coxpois.message_parts import Message, Tally
+from coxpois.message_parts import Exact, Message, Tally
 from coxpois.messages import Warnings, note
 from coxpois.runtime.factorize import lookup
 from coxpois.runtime.units import DAYS_PER_YEAR
@@ -27,7 +27,7 @@ def time_amount(time: float, dates: bool) -> str:
 class Coverage:
     """Totals, over the chunks, of the person-time that is in gaps, left out by --where, or has a carried value."""
 
-    TALLIES = ("time", "affected", "emptied")  # all that adds up from batch to batch
+    SUMMED = ("time", "affected", "emptied")  # all that adds up from batch to batch
 
     def __init__(self, plan: CohortPlan, exposures: Sequence[Exposure], problems: Problems) -> None:
         self.plan, self.exposures, self.problems = plan, exposures, problems
@@ -99,7 +99,8 @@ class Coverage:
         return all(series.count() for series in earlier)
 
     def _amount(self, rows: float, time: float, events: float) -> Message:
-        amount = Message(f"{time_amount(time, self.plan.dates)} ({time / self.time:.2%} of all)")
+        # Three person-years would give away three people who each lack one.
+        amount = Message(Exact(f"{time_amount(time, self.plan.dates)} ({time / self.time:.2%} of all)", "some time"))
         if self.plan.roles.event:
             amount = Message(amount, " and ", Tally(events, "event"))
         return Message(amount, ", in ", Tally(rows, "row"), ".")

@@ -72,7 +72,7 @@ class Exposure:
     `broadcast` holds the result for the whole table, unless that is so large that chunks.py partitions it.
     """
 
-    TALLIES = ("unusable", "extremes")  # all that adds up from batch to batch
+    SUMMED = ("unusable", "extremes")  # all that adds up from batch to batch
 
     def __init__(self, plan: CohortPlan, secondary: Secondary, tolerance: float, problems: Problems) -> None:
         self.plan, self.secondary, self.tolerance, self.problems = plan, secondary, tolerance, problems

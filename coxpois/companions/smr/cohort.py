@@ -14,7 +14,7 @@ from coxpois.companions.smr.person_time import split
 from coxpois.companions.smr.rates import Rates, read_rates
 from coxpois.companions.smr.time_scales import TimeScales, read_time_scales
 from coxpois.errors import InputError
-from coxpois.message_parts import Message, Tally
+from coxpois.message_parts import Exact, Message, Tally
 from coxpois.messages import Warnings, count, listing, progress
 from coxpois.tables.usual_names import find_role
 from coxpois.tables.values import join_labels, to_labels
@@ -69,8 +69,9 @@ class FollowUp:
     def report(self, gaps: str, warnings: Warnings) -> None:
         rates, unrated = self.rates, self.unrated
         lost = Message(
-            f"{unrated.time:,.6g} person-time and ", Tally(unrated.events, "event"), " in ", Tally(unrated.rows, "row")
-        )
+            Exact(f"{unrated.time:,.6g}", "some"), " person-time and ", Tally(unrated.events, "event"), " in ",
+            Tally(unrated.rows, "row"),
+        )  # fmt: skip
         if unrated.rows and gaps == "error":
             raise InputError(
                 f"{rates.name} has no rate for {lost}; the first is {unrated.first}. "

@@ -48,7 +48,7 @@ Charts = dict[str, Chart]
 
 
 def report(record: Record, tables: Tables) -> str:
-    """From a fit as `privacy.shared_results` gives it, whose warnings, SQL and tables are safe to print."""
+    """From a record that `privacy.shareable` has made safe to print, and the tables of `privacy.shared_results`."""
     charts = all_charts(record, tables)
     sections = {
         "Cohort and model": _model(record, tables),
