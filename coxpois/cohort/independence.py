@@ -16,6 +16,7 @@ from coxpois.cohort.plan import CohortPlan, Plan, SharedKey
 from coxpois.cohort.prepare import PreparedCohort
 from coxpois.errors import InputError
 from coxpois.messages import Warnings, count, listing, note
+from coxpois.tables.usual_names import is_code
 
 P = TypeVar("P", bound=CohortPlan)
 FEWEST_GROUPS = 5  # with fewer, a sandwich says next to nothing
@@ -69,28 +70,25 @@ def check_counted_events(cohort: PreparedCohort, plan: Plan) -> None:
 
 
 def _default_groups(cohort: PreparedCohort, plan: CohortPlan, warnings: Warnings) -> str | None:
-    roles, recurrent = plan.roles, cohort.people_with_several_events
     if plan.options.robust == "":
         return None
-    if roles.clusters:
-        if recurrent and roles.id not in roles.clusters and not is_robust(plan):
-            warnings.add(
-                f"Some values of '{roles.id}' have several events. If people differ in ways that the model lacks, give "
-                f"--clusters {','.join([*roles.clusters, str(roles.id)])}, or --robust {roles.clusters[0]}."
-            )
-        return None
-    if key := _coarsest_key(cohort, plan.possible_groups, warnings):
-        note(f"The variance is robust by '{key.column}', as all in one share the same {listing(key.variables, 3)}.")
-        return key.column
-    if recurrent:
-        note(f"The variance is robust by '{roles.id}', as some have several events.")
-        return roles.id
+    if plan.roles.clusters:
+        return _groups_over_clusters(cohort, plan, warnings)
+    if key := _main_key(cohort, plan, warnings):
+        return _robust_by(key.column, f"all in one share the same {listing(key.variables, 3)}")
+    if cohort.people_with_several_events:
+        return _robust_by(str(plan.roles.id), "some have several events")
     return None
 
 
-def _coarsest_key(cohort: PreparedCohort, keys: Sequence[SharedKey], warnings: Warnings) -> SharedKey | None:
-    """Of the keys that people share and that have enough values, the one with the fewest."""
-    if not keys:
+def _robust_by(column: str, reason: str) -> str:
+    note(f"The variance is robust by '{column}', as {reason}.")
+    return column
+
+
+def _main_key(cohort: PreparedCohort, plan: CohortPlan, warnings: Warnings) -> SharedKey | None:
+    """The key of the likeliest exposure, or else the coarsest key whose groups hold that one's whole."""
+    if not (keys := plan.possible_groups):
         return None
     combinations, rows = _combinations(cohort, list(dict.fromkeys(key.column for key in keys)))
     values = {key: combinations[key.column].n_unique() for key in keys}
@@ -100,18 +98,55 @@ def _coarsest_key(cohort: PreparedCohort, keys: Sequence[SharedKey], warnings: W
             f"'{key.column}' has only {values[key]} values, too few to tell whether they differ in more than "
             f"{listing(key.variables, 3)}. The interval is right only if they do not."
         )
-    usable = [key for key in shared if values[key] >= FEWEST_GROUPS]
-    if not usable:
+    if not (usable := [key for key in shared if values[key] >= FEWEST_GROUPS]):
         return None
-    coarsest = min(usable, key=values.__getitem__)
-    for key in usable:
-        if key.column != coarsest.column and combinations.n_unique([key.column, coarsest.column]) > values[key]:
-            warnings.add(
-                f"The variance is robust by '{coarsest.column}', whose groups split those of '{key.column}'. If people "
-                f"in one '{key.column}' are alike, the interval of {listing(key.variables, 3)} is too narrow: read it "
-                f"from a fit with --robust {key.column.replace('/', ',')}."
-            )
-    return coarsest
+    # An exposure changes with time, as a rule, and goes by place. Of two such, the one given first.
+    main = max(usable, key=lambda key: (bool(plan.secondaries[key.table].roles.times), any(map(is_code, key.columns))))
+    chosen = min((key for key in usable if _holds(combinations, key.column, main.column)), key=values.__getitem__)
+    for key in (key for key in usable if not _holds(combinations, chosen.column, key.column)):
+        warnings.add(_split(chosen.column, key.column, key.variables))
+    if 0 < len(places := list(filter(is_code, chosen.columns))) < len(chosen.columns):  # as in a table by city and sex
+        warnings.add(_split(chosen.column, "/".join(places), chosen.variables))
+    return chosen
+
+
+def _split(robust: str, column: str, variables: Sequence[str]) -> str:
+    return (
+        f"The variance is robust by '{robust}', whose groups split those of '{column}'. If people in one '{column}' "
+        f"are alike, the interval of {listing(variables, 3)} is too narrow: read it from a fit with --robust "
+        f"{column.replace('/', ',')}."
+    )
+
+
+def _groups_over_clusters(cohort: PreparedCohort, plan: CohortPlan, warnings: Warnings) -> str | None:
+    """Groups of whole top-level clusters, for what independent effects leave out: a key that is no level, or cells."""
+    roles, top = plan.roles, plan.roles.clusters[0]
+    enough = not plan.has_geometry and cohort.leaves[top].n_unique() >= FEWEST_GROUPS
+    for key in plan.possible_groups:
+        found, rows = _combinations(cohort, [key.column, *roles.clusters])
+        values = found[key.column].n_unique()
+        renamed = any(_holds(found, key.column, name) and _holds(found, name, key.column) for name in roles.clusters)
+        if renamed or not 1 < values < min(rows, cohort.counts.people):
+            continue
+        reason = f"all in one '{key.column}' share the same {listing(key.variables, 3)}, and it is not among --clusters"
+        if values >= FEWEST_GROUPS and _holds(found, key.column, top):
+            return _robust_by(key.column, reason)
+        if enough and _holds(found, top, key.column):
+            return _robust_by(top, reason)
+        warnings.add(f"If people in one '{key.column}' are alike, the interval is too narrow, as {reason}. Add it.")
+    if enough and plan.options.count and cohort.counts.rows > cohort.leaves.height:
+        return _robust_by(top, "cells within a cluster may vary more than Poisson counts do")
+    if cohort.people_with_several_events and roles.id not in roles.clusters and not is_robust(plan):
+        warnings.add(
+            f"Some values of '{roles.id}' have several events. If people differ in ways that the model lacks, give "
+            f"--clusters {','.join([*roles.clusters, str(roles.id)])}, or --robust {top}."
+        )
+    return None
+
+
+def _holds(combinations: pl.DataFrame, coarse: str, fine: str) -> bool:
+    """Whether each value of `fine` lies within one of `coarse`."""
+    return coarse == fine or combinations.n_unique([coarse, fine]) == combinations[fine].n_unique()
 
 
 def _combinations(cohort: PreparedCohort, columns: list[str]) -> tuple[pl.DataFrame, int]:

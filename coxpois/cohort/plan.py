@@ -161,7 +161,22 @@ class CohortPlan:
     @property
     def possible_groups(self) -> list[SharedKey]:
         """The keys that may become the robust groups. independence.py chooses, once the rows are known."""
-        return self.shared_keys if self.options.robust is None and not self.options.clusters else []
+        if self.options.robust is not None or self.has_geometry:
+            return []
+        return [key for key in self.shared_keys if key.column not in self.roles.clusters and not self._recodes(key)]
+
+    def _recodes(self, key: SharedKey) -> bool:
+        """Whether its table only gives labels to the codes of something that is no place, such as schooling."""
+        secondary = self.secondaries[key.table]
+        numbers = any(secondary.table.schema[name].is_numeric() for name in key.variables)
+        return not (secondary.roles.times or numbers or any(map(is_code, key.columns)))
+
+    @property
+    def has_geometry(self) -> bool:
+        """Whether the clusters' effects are correlated, and so stand for all that near places share."""
+        options = self.options
+        given = options.locations or options.distances or options.neighbors or options.boundaries or options.covariance
+        return bool(given) and options.covariance != "nested"
 
     @cached_property
     def covariates(self) -> list[str]:

@@ -136,10 +136,11 @@ def _common_entry(people: NewPeople, weight: np.ndarray) -> float:
     entry = (people.spells.entry - people.spells.clock[people.spells.first_rows])[weight > 0]
     entry = entry[~np.isnan(entry)]
     if len(entry) and np.ptp(entry) > people.tolerance:
+        origin = people.plan.roles.origin
         raise InputError(
             f"The people of {people.plan.primary.name} enter at {len(np.unique(entry)):,} different times, so their "
             "average is no survival curve. Give --since-entry with --times, such as 0:10:1, to follow each from their "
-            "own entry; or give them all one start in the table."
+            f"own entry; or give them all one {'age at entry (start less origin)' if origin else 'start'} in the table."
         )
     return float(entry.max(initial=-np.inf))
 

@@ -94,7 +94,7 @@ def test_random_effects_are_those_of_the_people_in_the_cells(dispersion):
     survivors = table.with_columns(event=0, risk="years")
     dead = table[np.repeat(np.arange(table.height), table["deaths"])].with_columns(event=1, risk=1e-12)
     people = pl.concat([survivors, dead]).with_columns(stop=1.0)
-    model = {"clusters": "area", "dispersion": dispersion}
+    model = {"clusters": "area", "dispersion": dispersion, "robust": ""}
     ours, theirs = fit(table, **CELLS, **model), fit(people, formula="pm + x", strata="age", multiplier="risk", **model)
     assert ours.dispersion["estimate"][0] > 0.01
     assert_same_estimates(ours, theirs, 1e-6)

@@ -71,6 +71,39 @@ def test_of_several_keys_the_coarsest_is_taken_and_one_that_it_splits_is_named()
     assert groups(crossed) == "city" and "--robust job" in " ".join(crossed.warnings)
 
 
+@pytest.mark.parametrize("name", ["dxyear", "year_of_entry", "FY", "visit"])
+def test_a_calendar_column_is_known_by_its_usual_names(name):
+    people = PEOPLE.with_columns((pl.col("id") % 4).alias(name))
+    table = people.select("city", name).unique(maintain_order=True).with_columns(pm=pl.int_range(pl.len()).sin())
+    assert groups(fit(people, secondary=table, formula="pm")) == "city"
+
+
+def test_a_table_of_labels_or_of_personal_traits_does_not_displace_the_exposures_key():
+    people = PEOPLE.with_columns(ed=pl.col("id") % 6)
+    labels = pl.DataFrame({"ed": range(6), "schooling": list("aabbcc"), "grades": [4.0, 6, 8, 9, 12, 16]})
+    assert groups(fit(people, secondary=labels, formula="schooling")) is None
+    assert groups(fit(people, secondary=[labels, AIR], formula="pm + grades")) == "city"
+
+
+def test_clusters_that_are_not_the_key_leave_the_variance_robust():
+    people = PEOPLE.with_columns(block=3 * pl.col("city") + pl.col("zip"), region=pl.col("city") // 2)
+    people = people.with_columns(job=pl.col("id") % 20, town=pl.col("city") + 100)
+    fits = {name: fit(people, **MODEL, clusters=name) for name in ("block", "region", "town", "job")}
+    assert [groups(each) for each in fits.values()] == ["city", "region", None, None]
+    assert_close(intervals(fits["block"]), intervals(fit(people, **MODEL, clusters="block", robust="city")))
+    assert "not among --clusters" in " ".join(fits["job"].warnings)
+
+
+def test_cells_that_share_a_cluster_may_be_overdispersed():
+    rng = np.random.default_rng(0)
+    cells = pl.DataFrame({"area": np.arange(120) // 6, "cell": range(120), "x": rng.normal(size=120), "years": 1.0})
+    cells = cells.with_columns(deaths=rng.poisson(20 * rng.gamma(4, 0.25, 120)))
+    model = {"count": "deaths", "person_time": "years", "formula": "x"}
+    shared = fit(cells, **model, clusters="area")
+    assert groups(shared) == "area" and shared.coefficients["robust_se"][0] > 1.5 * shared.coefficients["se"][0]
+    assert groups(fit(cells, **model, clusters="cell")) is None
+
+
 def test_several_events_make_the_id_the_robust_groups():
     rows = cohort().sample(fraction=1.0, shuffle=True, seed=0)
     assert_close(intervals(fit(rows, formula="x")), intervals(fit(rows, formula="x", robust="id")))

@@ -19,7 +19,9 @@ _MOST = (9999, 12, 31)
 _SPELT = r"^([0-9]{4})(?:[-/m]??([0-9]{2}|[0-9]$|[a-z]{3,9}$))?(?:[-/]?([0-9]{2}))?$"
 _MONTH_FIRST = r"^([0-9]{1,2}|[a-z]{3,9})[-/., ]+([0-9]{4})$|^([a-z]{3,9})([0-9]{4})$"  # 07/2001, Jul 2001, Jul2001
 _NO_MONTH = re.compile(r"q|.*(quarter|qtr|season|semester|trimester|half|week).*")
-_CALENDAR = re.compile(r"(.*[ _.])?(year|yr|month|day|date|week|quarter|qtr|season|period|time|wave)([ _.]?code)?")
+_CALENDAR = re.compile(
+    r".*(year|yr).*|(.*[ _.])?(fy|month|day|date|week|quarter|qtr|season|period|time|wave|visit)([ _.]?code)?"
+)
 _EVENING = (12.5 / 24, 23.5 / 24)  # where the midnights of Europe, Africa, Asia and Australia fall in UTC
 _SAMPLE_ROWS = 50_000
 _WANTED = "a year such as 2001, a year and a month such as 2001-07, or a date"
