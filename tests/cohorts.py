@@ -105,7 +105,8 @@ def at_sweep(number, action):
 
 
 def sweep_of(primary, **keywords):
-    options = resolve(FitOptions, {"primary": primary, "ties": "breslow", "weight_kind": "counts", **keywords})
+    unscaled = {"weight_kind": "counts"} if "clusters" in keywords else {}
+    options = resolve(FitOptions, {"primary": primary, "ties": "breslow", **unscaled, **keywords})
     with warnings.catch_warnings(action="ignore", category=coxpois.FitWarning), open_source([options]) as source:
         plan = source.planner(options).model()
         workspace = Workspace.of(options, Scratch(), Pool(1), Warnings())

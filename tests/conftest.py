@@ -7,9 +7,7 @@ import pytest
 from coxpois import messages
 from coxpois.message_parts import Message
 
-_COUNT = re.compile(
-    r"(?<![\w.,-])(?<!than )(?<!about )\d[\d,]* (of the )?(rows?|events?(?! time)|person(?!-)|people)\b"
-)
+_COUNT = re.compile(r"(?<![\w.,-])(?<!than )(?<!1 to )\d[\d,]* (of the )?(rows?|events?(?! time)|person(?!-)|people)\b")
 _ROW = re.compile(r"\(id |first id |\b(line|row) \d[\d,]* of ")
 
 

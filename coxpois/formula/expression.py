@@ -109,9 +109,9 @@ def refusing(option: str, text: str, columns: Mapping[str, pl.Series] | None = N
 @lru_cache(maxsize=64)
 def names_in(text: str) -> tuple[str, ...]:
     """The columns that SQL names, where no table is at hand. If it cannot be read, any of its words may be one."""
-    from coxpois.formula.sql_syntax import TokenType, tokenize
+    from coxpois.formula.sql_syntax import BIOBANK_NAME, TokenType, tokenize
 
-    words = re.findall(r"\w+", text)
+    words = [*re.findall(r"\w+", text), *BIOBANK_NAME.findall(text)]
     try:
         tokens = tokenize(text, Names(words, "SQL"))
     except Unusable:

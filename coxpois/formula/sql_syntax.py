@@ -14,7 +14,7 @@ _CONSTANTS = {"null", "true", "false"}
 _CLAUSES = {"when", "then", "else", "end", "as", "from", "distinct"}
 _SYMBOLS = {*"+-*/%<>=()[],", "<=", ">=", "<>", "!=", "==", "::", "||"}
 _WORD = re.compile(r"([\w.]+)(-[\w.]+)?")
-_BIOBANK_NAME = re.compile(r"\d{2,}-\d\.\d+")  # field-instance.array
+BIOBANK_NAME = re.compile(r"\d{2,}-\d\.\d+")  # field-instance.array
 
 
 class _Tokenizer(Tokenizer):
@@ -50,7 +50,7 @@ def _word_at(text: str, token: Token, names: Names) -> str | None:
     is_number = token.token_type == TokenType.NUMBER and token.end + 1 >= match.end(1)
     if match[2] and match[0] in names and (is_number or match[1] not in names):
         return match[0]
-    if _BIOBANK_NAME.fullmatch(match[0]) and any(map(_BIOBANK_NAME.fullmatch, names.columns)):
+    if BIOBANK_NAME.fullmatch(match[0]) and any(map(BIOBANK_NAME.fullmatch, names.columns)):
         raise Unusable(f"There is no column '{match[0]}'. To subtract, put spaces around the minus.")
     return None if is_number or re.fullmatch(r"\.\d*([eE]\d*)?", match[1]) else match[1]
 

@@ -56,7 +56,7 @@ def compare(name, case, looser=None, **checks):
     answers = dict(STORED[name])
     assert answers.pop("call") == case.r, "The case changed. Run python -m tools.against_r.write"
     secondary = TABLES["air"] if "secondary_start" in case.ours else None
-    fit = coxpois.fit(TABLES["people"], secondary=secondary, **case.ours, **checks)
+    fit = coxpois.fit(TABLES["people"], secondary=secondary, sandwich="plain", **case.ours, **checks)
     assert fit.converged
     if fit.record["robust"]:  # R's test takes the rows as independent even then
         answers.pop("ph_test", None)

@@ -75,7 +75,11 @@ def test_counts_equal_glm():
 def test_an_exposure_by_band_of_age_equals_coxph_after_survsplit():
     model = {"formula": "smoker + pm:band", "split_at": [12, 20], "origin": "born", "strata": "sex"}
     fit = coxpois.fit(
-        TABLES["people"], robust="city", ties="efron", **model | ROLES | SERIES | {"secondary": TABLES["air"]}
+        TABLES["people"],
+        robust="city",
+        sandwich="plain",
+        ties="efron",
+        **model | ROLES | SERIES | {"secondary": TABLES["air"]},
     )
     same(fit.coefficients["coef", "se", "robust_se"], R["bands"]["coef"], 1e-7)
     same(fit.loglik, R["bands"]["loglik"])

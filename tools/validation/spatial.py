@@ -64,7 +64,7 @@ def methods() -> dict[str, dict[str, Any]]:
     spatial = {"clusters": "area"}
     return {
         "plain": {},
-        "robust by county": {"robust": "county"},
+        "robust by county, `--sandwich plain`": {"robust": "county", "sandwich": "plain"},
         "nested county and area": {"clusters": "county,area"},
         "`car` and nugget": spatial | {"neighbors": {"area": links}},
         "decay (10 nearest) and nugget": spatial | {"locations": {"area": areas["area", "x", "y"]}, "nearest": 10},
