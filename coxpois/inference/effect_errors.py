@@ -9,6 +9,7 @@ risk set's means of Y times Y'Ae. So only a few numbers are kept for each cluste
 levels' own covariances. Nothing is leaves by leaves.
 """
 
+import copy
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -25,7 +26,6 @@ from coxpois.random_effects.linalg.tree_solve import Algebra
 from coxpois.random_effects.variance.totals import LeafTotals
 from coxpois.risk.hazards import Hazards
 from coxpois.risk.jobs import LeafProduct
-from coxpois.solver.baseline_directions import BaselineDirections
 from coxpois.solver.information import effect_covariance, orthonormaliser
 
 _LEAST_RATE = 1e-4  # a direction changes a variance by about its rate
@@ -101,9 +101,8 @@ def _slopes_and_directions(model: FittedModel, algebra: Algebra) -> tuple[np.nda
     """J, and leaf vectors that span the constant and the baseline's leading directions."""
     solution = model.random
     assert solution is not None
-    beta, effects, found = solution.beta, solution.effects, BaselineDirections(len(solution.effects))
+    beta, effects, sums, found = solution.beta, solution.effects, solution.sums, copy.copy(solution.directions)
     with model.data.block_cache.pool:
-        sums = model.sweep.evaluate(beta, effects, leaf_slopes=True)
         assert sums.leaf_slopes is not None and sums.information is not None
         totals = LeafTotals(solution.events, solution.risk, effects, sums.leaf_slopes, sums.information, sums.score)
         found.refresh(totals, algebra, lambda vectors: model.sweep.leaf_product(beta, effects, vectors))

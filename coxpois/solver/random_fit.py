@@ -16,13 +16,14 @@ from coxpois.random_effects.variance.totals import LeafTotals
 from coxpois.random_effects.variance.uncertainty import assess
 from coxpois.random_effects.variance.variance_tests import VarianceTest, variance_tests
 from coxpois.runtime.linalg import invert
+from coxpois.solver.baseline_directions import BaselineDirections
 from coxpois.solver.information import ExactInformation, exact_information, profile_information
 from coxpois.solver.picard import HISTORY, Picard, State
 from coxpois.solver.small_clusters import small_cluster_errors
 from coxpois.solver.warnings import add_cautions, runaway
 
 if TYPE_CHECKING:
-    from coxpois.risk.sweep import Sweep
+    from coxpois.risk.sweep import Sums, Sweep
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,8 @@ class RandomSolution:
     level_effects: list[np.ndarray]  # for each level, by cluster
     level_errors: list[np.ndarray]
     algebra: Algebra  # I + QD at the estimates
+    sums: "Sums"  # the sweep's, with Khat and J
+    directions: BaselineDirections  # as last found, so that one more pass settles them
 
 
 def solve_random(
@@ -141,4 +144,6 @@ def _conclude(run: Picard, options: FitOptions, diverging: np.ndarray | None, wa
         level_effects=[np.maximum(1 + effects[:, 0], structure.floor) for effects in predicted],
         level_errors=[np.sqrt(np.maximum(variances, 0)) for variances in algebra.prediction_variances],
         algebra=algebra,
+        sums=run.current(),
+        directions=run.directions,
     )

@@ -17,7 +17,7 @@ from coxpois.random_effects.linalg.tree_solve import Algebra
 from coxpois.random_effects.variance.gamma import gamma_score
 from coxpois.random_effects.variance.moments import moment_equations
 from coxpois.random_effects.variance.reml import Restricted, average_information, reml_equations
-from coxpois.random_effects.variance.root_finding import Evaluation, Root, find_root
+from coxpois.random_effects.variance.root_finding import MOST_STEPS, Evaluation, Root, find_root
 from coxpois.random_effects.variance.totals import LeafTotals
 from coxpois.random_effects.variance.transforms import SearchAxis
 
@@ -165,6 +165,7 @@ class Dispersion:
         tolerance: float,
         x: np.ndarray,
         jacobian: np.ndarray | None = None,
+        most_steps: int = MOST_STEPS,
     ) -> Root:
         """The solution that is reached from x. It is not adopted."""
         equations = self.equations if self.anchors is None or len(x) > 1 else self._anchored_equations
@@ -172,7 +173,7 @@ class Dispersion:
             partial(self.guess_jacobian, joint, totals, joint.axes) if self.costly and self.anchors is None else None
         )
         return find_root(
-            partial(equations, joint, totals), x, *joint.bounds(), tolerance, jacobian, guess, self.rounding
+            partial(equations, joint, totals), x, *joint.bounds(), tolerance, jacobian, guess, self.rounding, most_steps
         )
 
     def guess_jacobian(

@@ -30,7 +30,7 @@ Equations = Callable[[np.ndarray], Evaluation]
 
 _LONGEST_STEP = 2.0
 _DIFFERENCE = 1e-4  # the step of the finite differences that give a Jacobian
-_MOST_STEPS = 150
+MOST_STEPS = 150
 _NEAR, _MOST_GUESSES = 0.02, 12  # a guessed Jacobian serves until a step is so short, or for so many steps
 
 
@@ -51,6 +51,7 @@ def find_root(
     jacobian: np.ndarray | None = None,
     guess: Callable[[np.ndarray], np.ndarray] | None = None,
     rounding: float = 1e-9,
+    most_steps: int = MOST_STEPS,
 ) -> Root:
     """`guess` gives a cheap Jacobian, which serves while steps are long. Differences take over if short ones stall.
 
@@ -58,7 +59,7 @@ def find_root(
     """
     here = equations(x)
     radius, last, last_size = np.full(x.shape, _LONGEST_STEP), np.zeros(x.shape), np.inf
-    for taken in range(_MOST_STEPS):
+    for taken in range(most_steps):
         f, value = here.f, here.value
         moving = ((f > 0) & (x < high)) | ((f < 0) & (x > low))
         if not moving.any():

@@ -5,7 +5,7 @@ import numpy as np
 from coxpois.random_effects.linalg.matrix_storage import NotDefinite
 from coxpois.random_effects.variance.estimate import Dispersion, JointParameters
 from coxpois.random_effects.variance.reml import reml_equations
-from coxpois.random_effects.variance.root_finding import Evaluation, find_root
+from coxpois.random_effects.variance.root_finding import MOST_STEPS, Evaluation, find_root
 from coxpois.random_effects.variance.totals import LeafTotals
 
 # In the log likelihood.
@@ -14,6 +14,7 @@ _BETTER_BY = 1e-6  # a smaller gain is no reason to move
 
 # In the search's coordinates.
 _CLIMB_TOLERANCE = 1e-4
+_CLIMB_STEPS = 20  # a peak takes fewer. More only crawl along the ridge between a nugget and a field of short range
 _KINK_WITHIN = 1e-5
 _BISECTIONS = 26  # which narrow that to rounding error
 
@@ -99,7 +100,8 @@ def _profile(
 def _adopt(dispersion: Dispersion, joint: JointParameters, totals: LeafTotals, start: np.ndarray) -> bool:
     """Solve from another start, and keep the result unless the likelihood is no better there."""
     try:
-        root = dispersion.solve(joint, totals, _CLIMB_TOLERANCE, start)
+        steps = _CLIMB_STEPS if dispersion.method == "reml" else MOST_STEPS
+        root = dispersion.solve(joint, totals, _CLIMB_TOLERANCE, start, most_steps=steps)
     except NotDefinite:
         return False
     if dispersion.method == "reml" and root.value <= dispersion.equations(joint, totals, joint.x).value + _BETTER_BY:
