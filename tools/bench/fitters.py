@@ -97,6 +97,8 @@ def main(case: Case, folder: Path) -> None:
     if case.program == "export":
         export(expanded(rows, options), Path(sys.argv[3]))
         return
+    if case.shape == "decay":
+        options["nugget"] = False
     if case.textbook:
         options = {"ties": "breslow", "robust": "", "sandwich": "plain"} | options
     options |= {name: value for name in ("threads", "clusters", "ties", "robust") if (value := getattr(case, name))}

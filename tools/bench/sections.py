@@ -69,7 +69,7 @@ def clusters(people: int, _: Peers) -> Section:
         "18 years of exposure": (plain, Case("fixed", people)),
         "and the defaults: Efron's ties, robust by city": (replace(plain, textbook=False), plain),
         "and `--clusters city,zip`": (nested, plain),
-        "and decay at both levels": (replace(nested, shape="decay"), plain),
+        "and decay at both levels, with no nuggets": (replace(nested, shape="decay"), plain),
         "nested, with strata that follow regions": (replace(nested, shape="regional strata"), plain),
         "moving average over ZIP codes, not the true model": (Case("neighbors", people, clusters="zip"), plain),
     }

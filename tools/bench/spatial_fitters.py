@@ -46,7 +46,7 @@ def fit_people(folder: Path, model: str) -> dict[str, Any]:
     else:
         options |= {"locations": {"zip": zips["zip", "lon", "lat"]}, "nearest": NEAREST}
     formula = " + ".join([*AREA_TERMS, "frailty_index"])
-    fit, seconds = timed(lambda: coxpois.fit(people, formula=formula, nugget=True, **options))
+    fit, seconds = timed(lambda: coxpois.fit(people, formula=formula, **options))
     z = air[AREA_TERMS].to_numpy(order="c")
     unit = statistics.median(timed(lambda: z.T @ z)[1] for _ in range(15))
     return {"seconds": seconds, "unit": unit, **described(fit)}
@@ -66,7 +66,7 @@ def counts(folder: Path) -> pl.DataFrame:
 def fit_counts(folder: Path, _: str) -> dict[str, Any]:
     table = counts(folder)
     options: dict[str, Any] = {"count": "deaths", "person_time": "years", "formula": " + ".join(COUNT_TERMS)}
-    options |= {"clusters": "zip", "locations": {"zip": table["zip", "x", "y"]}, "nearest": NEAREST}
+    options |= {"clusters": "zip", "locations": {"zip": table["zip", "x", "y"]}, "nearest": NEAREST, "nugget": False}
     fit, seconds = timed(lambda: coxpois.fit(table, **options))
     return {"seconds": seconds, **described(fit)}
 
