@@ -16,12 +16,14 @@ expect_same_fit <- function(ours, theirs) {
   expect_equal(as.numeric(logLik(ours)), as.numeric(logLik(theirs)), tolerance = 1e-9)
 }
 
-# Give the same arguments to both functions.
+# Give the same arguments to both functions, but for ours alone the sandwich that coxph() has, and any `weight_kind`.
 both <- function(...) {
   call <- sys.call()
   call[[1]] <- quote(coxpois)
+  call$sandwich <- "plain"
   ours <- quietly(eval(call, parent.frame()))
   call[[1]] <- quote(coxph)
+  call$sandwich <- call$weight_kind <- NULL
   call[c("na.action", "model", "eps", "toler.chol")] <- list(quote(na.exclude), TRUE, 1e-11, 1e-12)
   theirs <- eval(call, parent.frame())
   expect_same_fit(ours, theirs)

@@ -70,7 +70,7 @@ test_that("names and environments are R's", {
   both(Surv(lung$time, lung$status) ~ outside)
   refuses(coxpois(Surv(time, status) ~ log(age), as_csv(lung)), "log(age) is not translated")
   refuses(coxpois(Surv(time, status) ~ I(age * outside), as_csv(lung)), "outside the tables")
-  prefixed <- quietly(coxpois(Surv(time, status) ~ age + survival::strata(sex) + survival::cluster(inst), lung))
+  prefixed <- quietly(coxpois(Surv(time, status) ~ age + survival::strata(sex) + survival::cluster(inst), lung, sandwich = "plain"))
   expect_same_fit(prefixed, coxph(Surv(time, status) ~ age + strata(sex) + cluster(inst), lung))
 })
 
@@ -78,24 +78,26 @@ test_that("weights, subsets and robust variances are coxph's", {
   fits <- both(Surv(time, status) ~ rx + cluster(litter), rats)
   expect_close(fits$ours$naive.var, fits$theirs$naive.var)
   both(Surv(time, status) ~ rx, rats, cluster = litter, subset = sex == "f")
-  both(Surv(time, status) ~ age, lung, weights = sex, subset = -(1:20))
+  both(Surv(time, status) ~ age, lung, weights = sex, subset = -(1:20), weight_kind = "counts", ties = "breslow")
+  refuses(coxpois(Surv(time, status) ~ age, lung, weights = sex), "weight_kind")
   both(Surv(time, status) ~ age, transform(lung, id = sex), weights = age / 50, subset = ph.ecog < 2)
   both(Surv(time, status) ~ age, lung, robust = TRUE)
   both(Surv(tstart, tstop, status) ~ treat, cgd, id = id)
   both(Surv(tstart, tstop, status) ~ treat, cgd, id = id, robust = FALSE)
   both(Surv(start, stop, event) ~ age, heart, id = id)
-  named <- quietly(coxpois(Surv(time, status) ~ age, lung, weight = "sex", where = "age > 50", subset = inst > 1))
-  expect_same_fit(named, coxph(Surv(time, status) ~ age, lung, weights = sex, subset = age > 50 & inst > 1))
+  named <- quietly(coxpois(Surv(time, status) ~ age, lung, weight = "sex", weight_kind = "counts", where = "age > 50", subset = inst > 1))
+  repeated <- lung[rep(seq_len(nrow(lung)), lung$sex), ]
+  expect_same_fit(named, coxph(Surv(time, status) ~ age, repeated, subset = age > 50 & inst > 1))
 })
 
 test_that("long identifiers stay distinct", {
   theirs <- coxph(Surv(time, status) ~ rx + cluster(litter), rats)
   data <- transform(rats, long = 9e15 + litter)
-  expect_same_fit(quietly(coxpois(Surv(time, status) ~ rx + cluster(long), data)), theirs)
+  expect_same_fit(quietly(coxpois(Surv(time, status) ~ rx + cluster(long), data, sandwich = "plain")), theirs)
   skip_if_not_installed("bit64")
   data$long <- bit64::as.integer64("9000000000000000000") + data$litter
   data$rx <- bit64::as.integer64(data$rx)
-  expect_same_fit(quietly(coxpois(Surv(time, status) ~ rx + cluster(long), data)), theirs)
+  expect_same_fit(quietly(coxpois(Surv(time, status) ~ rx + cluster(long), data, sandwich = "plain")), theirs)
 })
 
 test_that("dates are days", {

@@ -12,7 +12,7 @@ test_that("the tables of a fit are coxph's", {
 })
 
 test_that("residuals are coxph's, in the rows of the data", {
-  fits <- both(Surv(time, status) ~ poly(age, 2) * factor(sex) + meal.cal + strata(ph.ecog > 0), lung, weights = 1 + inst %% 2)
+  fits <- both(Surv(time, status) ~ poly(age, 2) * factor(sex) + meal.cal + strata(ph.ecog > 0), lung, weights = 1.5 + inst %% 2)
   for (type in c("martingale", "deviance", "score", "dfbeta")) {
     expect_close(residuals(fits$ours, type), residuals(fits$theirs, type))
   }

@@ -1,6 +1,6 @@
 test_that("a file gives the fit of its data frame", {
   from_file <- function(formula, data, ...) {
-    expect_same_fit(quietly(coxpois(formula, as_csv(data), ...)), coxph(formula, data, eps = 1e-11, toler.chol = 1e-12))
+    expect_same_fit(quietly(coxpois(formula, as_csv(data), sandwich = "plain", ...)), coxph(formula, data, eps = 1e-11, toler.chol = 1e-12))
   }
   limit <- 60
   from_file(Surv(time, status) ~ factor(sex) * I(age > limit) + log(meal.cal) + strata(ph.ecog) + cluster(inst), lung)
@@ -19,16 +19,17 @@ test_that("a secondary table gives the fit of the merged rows", {
   tables <- linked_lung()
   formula <- Surv(time, status) ~ ns(pm, 2) + ns(age, 4) + log(pm):age + band3 + factor(sex)
   theirs <- coxph(update(formula, Surv(tstart, time, status) ~ .), tables$merged, eps = 1e-11)
-  ours <- quietly(coxpois(formula, tables$people, secondary = tables$air))
+  ours <- quietly(coxpois(formula, tables$people, secondary = tables$air, robust = FALSE))
   expect_same_fit(ours, theirs)
   expect_close(quietly(predict(ours, type = "expected")), quietly(predict(ours, tables$people, "expected", secondary = tables$air)))
 
   theirs <- coxph(Surv(tstart, time, status) ~ pm + age, tables$merged)
   formula <- Surv(time, status) ~ pm + age
   store <- tempfile(fileext = ".h5")
-  expect_same_fit(quietly(coxpois(formula, tables$people, secondary = as_csv(tables$air))), theirs)
-  expect_same_fit(quietly(coxpois(formula, as_csv(tables$people), secondary = list(tables$air), store = store)), theirs)
-  expect_same_fit(quietly(coxpois(formula, store = store)), theirs)
+  expect_same_fit(quietly(coxpois(formula, tables$people, secondary = as_csv(tables$air), robust = FALSE)), theirs)
+  expect_same_fit(quietly(coxpois(formula, as_csv(tables$people), secondary = list(tables$air), store = store, robust = FALSE)), theirs)
+  by_place <- coxph(Surv(tstart, time, status) ~ pm + age + cluster(inst), tables$merged)
+  expect_same_fit(quietly(coxpois(formula, store = store, sandwich = "plain")), by_place)
 
   refuses(coxpois(Surv(time, status) ~ ., tables$people, tables$air), "`.`")
   refuses(coxpois(Surv(time, status) ~ rank(pm), tables$people, tables$air), "rank(pm) is not translated")
