@@ -28,20 +28,25 @@ _GIVE_ENCODING = (
 )
 
 
-def utf8_blocks(path: Path, encoding: str | None, cure: str = _GIVE_ENCODING) -> Iterator[bytes]:
-    """The file as composed UTF-8, in blocks of whole lines that end in a newline; the last may not."""
+def utf8_blocks(path: Path, encoding: str | None, cure: str = _GIVE_ENCODING, *, titles: int = 0) -> Iterator[bytes]:
+    """The file as composed UTF-8, in blocks of whole lines that end in a newline; the last may not.
+
+    The first `titles` lines will only be skipped, so what cannot be decoded there becomes '?' and is no fault.
+    """
     encoding = _codec(encoding)
     if first_bytes(path).startswith(codecs.BOM_UTF8):  # the file says what it is, and --encoding is for another
         encoding = "utf-8"
-    with _unpacked(path) as file, io.TextIOWrapper(file, encoding) as text:
+    with _unpacked(path) as file, io.TextIOWrapper(file, encoding, errors="surrogateescape") as text:
         try:
-            while block := text.read(BLOCK_CHARACTERS):
-                block += (end_of_line := text.readline(LONGEST_LINE))
+            above = "".join(text.readline(LONGEST_LINE) for _ in range(titles)).encode(errors="replace").decode()
+            while block := above or text.read(BLOCK_CHARACTERS):
+                end_of_line = "" if above else text.readline(LONGEST_LINE)
+                block, above = block + end_of_line, ""
                 if "\0" in block:  # UTF-16 is half zero bytes, which other encodings would let through
                     raise InputError(f"{path.name} holds zero bytes: it is damaged, or is not {encoding} text. {cure}")
                 if len(end_of_line) == LONGEST_LINE:
                     raise InputError(f"{path.name} has a line of over {LONGEST_LINE >> 20} MB, so it is not a table.")
-                yield _tidy(block).encode()
+                yield _tidy(block).encode()  # which fails on the escape of an undecodable byte
         except UnicodeError:
             raise InputError(f"{path.name} is not {encoding} text. {cure}") from None
 

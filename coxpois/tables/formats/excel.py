@@ -26,7 +26,7 @@ def open_workbook(file: File, reading: Reading, sheet: str | None) -> TextTable:
         chosen = _choose_sheet(file.name, book, sheet, reading.sheet)
         text = _cells(book, chosen, reading).write_csv(include_header=False, quote_style="necessary")
     data = unicodedata.normalize("NFC", text).encode()
-    return TextTable(file, lambda: iter([data]), reading, f"#{chosen}" if len(book.sheet_names) > 1 else "")
+    return TextTable(file, lambda _: iter([data]), reading, f"#{chosen}" if len(book.sheet_names) > 1 else "")
 
 
 def _choose_sheet(name: str, book: Any, for_table: str | None, for_run: str | None) -> str:

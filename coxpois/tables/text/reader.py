@@ -32,21 +32,24 @@ from coxpois.tables.text.sniff import SAMPLE_LINES, find_heading
 
 
 def open_text(file: File, reading: Reading) -> "TextTable":
-    return TextTable(file, lambda: utf8_blocks(file.path, reading.encoding), reading)
+    return TextTable(file, lambda titles: utf8_blocks(file.path, reading.encoding, titles=titles), reading)
 
 
 class TextTable(Table):
-    """`blocks` gives the text as UTF-8, in whole lines. `sheet` names the sheet that was turned into that text."""
+    """`blocks` gives the text as UTF-8, in whole lines, and is told how many lines at the top may be undecodable.
+
+    `sheet` names the sheet that was turned into that text.
+    """
 
     def __init__(
-        self, file: File, blocks: Callable[[], Iterator[bytes]], reading: Reading, sheet: str | None = None
+        self, file: File, blocks: Callable[[int], Iterator[bytes]], reading: Reading, sheet: str | None = None
     ) -> None:
         self._file, self._decimal = file, reading.decimal
         self.name = file.name + (sheet or "")
-        lines = (line.decode() for block in blocks() for line in io.BytesIO(block))
+        lines = (line.decode() for block in blocks(SAMPLE_LINES) for line in io.BytesIO(block))
         heading = find_heading(self.name, list(itertools.islice(lines, SAMPLE_LINES)), None if sheet is None else ",")
         self._width = len(heading.names)
-        self._records = RecordReader(self.name, blocks, heading)
+        self._records = RecordReader(self.name, lambda: blocks(heading.titles), heading)
         self._positions, self._duplicates = name_columns(self.name, heading.names)
         text = set(map(fold, reading.text))
         self._as_typed = {at for name, at in self._positions.items() if fold(name) in text}

@@ -27,6 +27,7 @@ class Heading:
     separator: str
     names: list[str]  # one for each field of a row; blank where a column has no name
     lines: int  # lines above the first row
+    titles: int  # lines above the names
 
 
 def split_records(lines: Sequence[str], separator: str) -> Iterator[Record]:
@@ -79,7 +80,7 @@ def find_heading(name: str, lines: list[str], separator: str | None) -> Heading:
     # Some programs end every row, but not the names, with a separator.
     if body and not any(filled(cells[len(names) :]) for _, cells in body):
         names += [""] * (_usual_width(body) - len(names))
-    return Heading(separator, names, last + 1)
+    return Heading(separator, names, last + 1, line)
 
 
 def _sample(lines: list[str], separator: str) -> list[Record]:
